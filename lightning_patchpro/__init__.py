@@ -1,0 +1,63 @@
+"""Provable repair of neural networks, as a PyTorch Lightning extension.
+
+Only the names in `__all__`, and those of `unified`, `metrics`, `attacks` and `zoo`, are public.
+They are imported on first use, so that serving a repair never imports Lightning.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .bounds.deeppoly import DeepPoly
+    from .formats.network import read_network
+    from .formats.vnnlib import read_vnnlib
+    from .properties.definitions import LocalRobustness, SafetyProperty
+    from .repair.certificate import Certificate
+    from .repair.network import RepairedNetwork
+    from .training.adversarial import AdversarialRegions
+    from .training.standalone import (
+        BisectionRefinement,
+        PatchRepairModule,
+        RepairAfterFit,
+        RepairDataModule,
+    )
+
+__all__ = [
+    "AdversarialRegions",
+    "BisectionRefinement",
+    "Certificate",
+    "DeepPoly",
+    "LocalRobustness",
+    "PatchRepairModule",
+    "RepairAfterFit",
+    "RepairDataModule",
+    "RepairedNetwork",
+    "SafetyProperty",
+    "read_network",
+    "read_vnnlib",
+]
+
+_HOMES = {
+    "AdversarialRegions": "training.adversarial",
+    "BisectionRefinement": "training.standalone",
+    "Certificate": "repair.certificate",
+    "DeepPoly": "bounds.deeppoly",
+    "LocalRobustness": "properties.definitions",
+    "PatchRepairModule": "training.standalone",
+    "RepairAfterFit": "training.standalone",
+    "RepairDataModule": "training.standalone",
+    "RepairedNetwork": "repair.network",
+    "SafetyProperty": "properties.definitions",
+    "read_network": "formats.network",
+    "read_vnnlib": "formats.vnnlib",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Graph capture, the operators and their relaxations, and back-substitution."""

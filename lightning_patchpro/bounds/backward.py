@@ -1,0 +1,166 @@
+"""DeepPoly's back-substitution over a `Graph`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..properties.rounding import FLOOR, UNIT, gamma
+from .graph import Graph
+from .operators.base import Affine, Range, Relaxation
+
+MEMORY = 2**28
+"""The default budget, in bytes, for what is held about one chunk of boxes."""
+
+CACHE = 2**22
+"""On a CPU, rows are pulled back in blocks of at most this many bytes, which stay in the cache."""
+
+ROW_STEP = 8
+"""Row counts are rounded up to this, so that few distinct kernels are compiled."""
+
+SPARE_ULPS = 8
+"""Allowed to each operator beyond its own sums: for reciprocals, fused constants and the like."""
+
+
+@dataclass(frozen=True)
+class LinearBound:
+    """`C @ f(x) <= coefficients @ (x - centre) + offset` on each box, with `centre_and_radius`."""
+
+    coefficients: Tensor  # [boxes, rows, inputs]
+    offset: Tensor  # [boxes, rows]
+    size: Tensor  # [boxes, outputs]: at least |f(x)|
+
+
+def centre_and_radius(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """A point of each box, and at least its distance to the faces."""
+    centre = lower / 2 + upper / 2
+    return centre, (upper - centre).maximum(centre - lower) * (1 + 4 * UNIT)
+
+
+def weigh(rows: Tensor, values: Tensor) -> Tensor:
+    """`[boxes, rows, neurons] @ [boxes, neurons]`. This order of operands is the fast one."""
+    return (values[:, None] @ rows.mT)[:, 0]
+
+
+def chunks(graph: Graph, boxes: int, rows: int, memory: int) -> Iterator[slice]:
+    """Runs of boxes whose relaxations and final rows fit in `memory` bytes."""
+    per_box = 4 * (16 * sum(graph.sizes) + 2 * rows * (graph.sizes[0] + graph.sizes[-1]))
+    step = max(1, memory // per_box)
+    step -= step % 16 if step > 16 else 0
+    return (slice(start, start + step) for start in range(0, boxes, step))
+
+
+class Relaxed:
+    """A graph's relaxations on a batch of boxes.
+
+    With `rounding`, every bound holds for the network as float32 computes it, in any order of
+    summation, and in spite of the rounding in here.
+    """
+
+    def __init__(self, graph: Graph, lower: Tensor, upper: Tensor, rounding: bool, memory: int) -> None:
+        self.graph, self.rounding = graph, rounding
+        self.block = min(memory, CACHE) if lower.is_cpu else memory
+        centre, self.radius = centre_and_radius(lower, upper)
+        self.ranges = [Range(lower, upper, centre)]
+        self.steps: list[Relaxation] = []
+
+    def extend(self) -> None:
+        """Relax the next operator, after tightening the bounds that it depends on."""
+        graph = self.graph
+        operator, sources = graph.operators[len(self.steps)], graph.sources[len(self.steps)]
+        if not graph.interval_suffices[sources[0]]:
+            unsettled = operator.unsettled(self.ranges[sources[0]])
+            if unsettled is not None and unsettled.any():
+                self.ranges[sources[0]] = self._tighten(sources[0], unsettled)
+        # Rows that reach a node from several readers are added up, which rounds once per reader.
+        spare = SPARE_ULPS + graph.most_readers if self.rounding else None
+        self.steps.append(operator.relax([self.ranges[source] for source in sources], spare))
+        self.ranges.append(self.steps[-1].output)
+
+    def bound(self, matrix: Tensor) -> LinearBound:
+        """The linear upper bound of `matrix [boxes, rows, outputs] @ output`."""
+        node, output = len(self.steps), self.ranges[-1]
+        per_box = 4 * matrix.shape[1] * max(self.graph.sizes)
+        parts = [
+            self._substitute({node: rows}, boxes)
+            for boxes in _slices(len(matrix), self.block // per_box)
+            for rows in [matrix[boxes]]
+        ]
+        coefficients, spread = (torch.cat(part) for part in zip(*parts))
+        offset = weigh(matrix, output.centre) + self._cover(spread)
+        if self.rounding:
+            offset = offset + gamma(matrix.shape[2] + 4) * weigh(matrix.abs(), output.size)
+        return LinearBound(coefficients, offset, output.size)
+
+    def _cover(self, spread: Tensor) -> Tensor:
+        """Widen `[boxes, rows]` sums of non-negative terms by their own rounding and underflow.
+
+        Any range that is infinite or NaN makes the result so, even behind a zero weight.
+        """
+        if not self.rounding:
+            return spread
+        sizes = sum(known.size.sum(1, keepdim=True) for known in self.ranges)
+        terms = max(self.graph.sizes) + len(self.graph.sizes) + SPARE_ULPS
+        return spread * (1 + gamma(terms)) + FLOOR * (1 + sizes)
+
+    def _tighten(self, node: int, unsettled: Tensor) -> Range:
+        """The node's range, with back-substituted bounds for the unsettled neurons."""
+        known = self.ranges[node]
+        counts = unsettled.sum(1).tolist()
+        order = (~unsettled).byte().argsort(dim=1, stable=True)
+        most = max(ROW_STEP, self.block // (8 * max(self.graph.sizes[:node])) // ROW_STEP * ROW_STEP)
+        reach = known.centre.new_zeros(len(counts), 2, order.shape[1])  # up and down, in `order`
+        for boxes in _slices(len(counts), most // max(counts)):
+            count = -(-max(counts[boxes]) // ROW_STEP) * ROW_STEP
+            for rows in _slices(count, most):
+                reach[boxes, :, rows] = self._reach(node, order[boxes, rows], boxes)
+        reach = torch.empty_like(reach).scatter(2, order[:, None].expand_as(reach), reach)
+        reach = self._cover(reach.flatten(1)).view_as(reach)
+        if self.rounding:
+            reach = reach + 2 * UNIT * known.centre.detach().abs()[:, None]
+        return Range(
+            torch.where(unsettled, known.centre - reach[:, 1], known.lower),
+            torch.where(unsettled, known.centre + reach[:, 0], known.upper),
+            known.centre,
+        )
+
+    def _reach(self, node: int, neurons: Tensor, boxes: slice) -> Tensor:
+        """How far `neurons [boxes, rows]` can rise above and fall below their centres."""
+        operator, gap = self.graph.operators[node - 1], self.steps[node - 1].gap
+        rows = operator.matrix_rows(neurons) if isinstance(operator, Affine) else None
+        own: Tensor | float = 0.0
+        if rows is None:
+            rows = self.radius.new_zeros(*neurons.shape, operator.neurons)
+            rows.scatter_(2, neurons[..., None], 1)
+        else:
+            node = self.graph.sources[node - 1][0]
+            own = 0.0 if gap is None else gap[boxes].gather(1, neurons)[:, None]
+        coefficients, spread = self._substitute({node: torch.cat([rows, -rows], 1)}, boxes)
+        absolute = coefficients.abs() if torch.is_grad_enabled() else coefficients.abs_()
+        return (spread + weigh(absolute, self.radius[boxes])).view(len(neurons), 2, -1) + own
+
+    def _substitute(self, pending: dict[int, Tensor], boxes: slice) -> tuple[Tensor, Tensor]:
+        """Pull rows back to the input. Returns them, and the sum of the gaps that they met."""
+        spread = self.radius.new_zeros(next(iter(pending.values())).shape[:2])
+        while node := max(pending):
+            rows, step, absolute = pending.pop(node), self.steps[node - 1], None
+            if step.gap is not None:
+                absolute = rows.abs()
+                spread = spread + weigh(absolute, step.gap[boxes])
+            for source, pulled in zip(self.graph.sources[node - 1], step.pull(rows, absolute, boxes)):
+                pending[source] = pending[source] + pulled if source in pending else pulled
+        return pending[0], spread
+
+
+def relax(graph: Graph, lower: Tensor, upper: Tensor, *, rounding: bool, memory: int = MEMORY) -> Relaxed:
+    """Relax the whole graph on boxes `[boxes, inputs]`."""
+    relaxed = Relaxed(graph, lower, upper, rounding, memory)
+    for _ in graph.operators:
+        relaxed.extend()
+    return relaxed
+
+
+def _slices(count: int, step: int) -> list[slice]:
+    step = max(1, step)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

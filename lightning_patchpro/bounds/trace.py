@@ -1,0 +1,259 @@
+"""Records what a forward pass really computes, as calls of PyTorch's kernels.
+
+The record is taken below Python, so subclasses, hooks, functional calls and TorchScript all show
+as what they run. Every value that depends on the input gets an id, kept per *storage*. Views
+therefore need no rule, in-place writes reach every alias, and an operator that only moves data is
+followed by running it on the ids.
+"""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+CONSTANT = -1
+
+# Operators that only move data, with the arguments that hold it.
+_MOVES = {
+    **dict.fromkeys(["cat", "stack"], ("tensors",)),
+    **dict.fromkeys(["constant_pad_nd", "fill", "masked_fill"], ("self", "value")),
+    "copy": ("self", "src"),
+    "where": ("self", "other"),
+    **dict.fromkeys(
+        ["clone", "_to_copy", "index", "index_select", "gather", "flip", "roll", "repeat"]
+        + ["pixel_shuffle", "pixel_unshuffle", "reflection_pad1d", "reflection_pad2d"]
+        + ["replication_pad1d", "replication_pad2d"],
+        ("self",),
+    ),
+}
+_SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"} | {
+    f"new_{kind}" for kind in ("empty", "empty_strided", "zeros", "ones", "full")
+}
+_ESCAPES = {"numpy", "tolist", "__array__", "__dlpack__"}
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A tensor that depends on the input. `values` matter only where `ids` is `CONSTANT`."""
+
+    ids: Tensor
+    values: Tensor
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.ids.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.ids.ndim
+
+    @property
+    def mT(self) -> "Traced":
+        return Traced(self.ids.mT, self.values.mT)
+
+    def expand(self, shape: Sequence[int]) -> "Traced":
+        return Traced(self.ids.expand(*shape), self.values.expand(*shape))
+
+
+@dataclass(frozen=True)
+class Call:
+    """One result of one kernel. Its elements have the ids from `first` on."""
+
+    name: str
+    arguments: dict[str, Any]
+    shape: torch.Size
+    dtype: torch.dtype
+    first: int
+    layer: str
+
+
+class Recorder(TorchDispatchMode):
+    """Records the kernels that descend from the tensor given to `start`."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.calls: list[Call] = []
+        self.faults: list[str] = []
+        self.count = 0
+        self._layers = {id(module): (name, module) for name, module in model.named_modules()}
+        self._ids: dict[int, tuple[Tensor, Tensor]] = {}  # by storage, which the tensor keeps alive
+        self._fixed = {_storage(t) for t in (*model.parameters(), *model.buffers())}
+        self._busy = self._escaped = False
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # else the first call imports the compiler, which takes seconds
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        with _EscapeWatch(self._on_escape), self:
+            yield
+
+    def start(self, root: Tensor) -> None:
+        with self._unobserved():
+            self._record("input", {}, root)
+
+    def read(self, tensor: Tensor) -> Traced | None:
+        """The tensor's ids as they are now, or None if it is a constant."""
+        if not self._is_traced(tensor):
+            return None
+        return Traced(self._view(tensor).clone(), tensor.detach().clone())
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        name = func.overloadpacket.__name__.removesuffix("_")
+        is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
+        if self._busy or not self.calls or name in _SHAPE_ONLY or (is_view and name != "lift_fresh"):
+            return func(*args, **kwargs)
+        with self._unobserved():
+            return self._observe(name, func, _bind(func, args, kwargs), lambda: func(*args, **kwargs))
+
+    def _observe(self, name: str, func: Any, arguments: dict[str, Any], run: Callable[[], Any]) -> Any:
+        written = [
+            tensor
+            for argument in func._schema.arguments
+            if argument.alias_info and argument.alias_info.is_write
+            for tensor in _tensors(arguments[argument.name])
+        ]
+        if any(_storage(tensor) in self._fixed for tensor in written):
+            self._fault("changes a weight, a buffer or a constant while it runs")
+        if torch.Tag.nondeterministic_seeded in func.tags and "attention" not in name:
+            self._fault(f"draws random numbers ({name}) even in eval mode")
+        traced = {key: self._read_all(value) for key, value in arguments.items()}
+        result = run()
+        if not any(isinstance(leaf, Traced) for leaf in leaves(traced)):
+            if name == "lift_fresh" and self._escaped:
+                self._record("input", {}, result)  # follow on, to list the later layers too
+            return result
+        results = _tensors(result)
+        if not results:
+            self._fault("branches on data, or reads a value of the input into Python")
+        elif name == "zero":
+            self._view(result).fill_(CONSTANT)
+        elif self._only_moves(name, traced, result):
+            self._move(name, func, traced, result)
+        else:
+            constants = (leaf for leaf in leaves(traced) if isinstance(leaf, Tensor))
+            self._fixed |= {_storage(t) for t in constants} - {_storage(t) for t in written}
+            for position, tensor in enumerate(results):
+                self._record(name if position == 0 else f"{name}[{position}]", traced, tensor)
+        return result
+
+    def _read_all(self, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [self._read_all(item) for item in value]
+        if not isinstance(value, Tensor):
+            return value
+        # A constant part of a traced storage may be overwritten later.
+        return self.read(value) or (value.clone() if _storage(value) in self._ids else value)
+
+    def _only_moves(self, name: str, traced: dict[str, Any], result: Any) -> bool:
+        if name not in _MOVES or result.dtype != self.calls[0].dtype:
+            return False
+        others = {key: value for key, value in traced.items() if key not in _MOVES[name]}
+        return not any(isinstance(leaf, Traced) for leaf in leaves(others))
+
+    def _move(self, name: str, func: Any, traced: dict[str, Any], result: Tensor) -> None:
+        def ids_of(value: Any) -> Any:
+            if isinstance(value, list):
+                return [ids_of(item) for item in value]
+            if isinstance(value, Traced):
+                return value.ids
+            return torch.full_like(value, CONSTANT, dtype=torch.long) if isinstance(value, Tensor) else CONSTANT
+
+        arguments = {k: ids_of(v) if k in _MOVES[name] else v for k, v in traced.items()}
+        self._view(result).copy_(arguments["self"] if name == "_to_copy" else func(**arguments))
+
+    def _record(self, name: str, arguments: dict[str, Any], result: Tensor) -> None:
+        self.calls.append(Call(name, arguments, result.shape, result.dtype, self.count, self._layer()))
+        ids = torch.arange(self.count, self.count + result.numel(), device=result.device)
+        self._view(result).copy_(ids.view(result.shape))
+        self.count += result.numel()
+
+    def _view(self, tensor: Tensor) -> Tensor:
+        """The ids of the tensor's elements, as a view that can be written to."""
+        if _storage(tensor) not in self._ids or tensor.numel() == 0:
+            length = tensor.untyped_storage().nbytes() // tensor.element_size()
+            blank = torch.full((length,), CONSTANT, device=tensor.device)
+            self._ids.setdefault(_storage(tensor), (tensor, blank))
+        owner, ids = self._ids[_storage(tensor)]
+        if owner.dtype != tensor.dtype and tensor.numel():
+            self._fault("reinterprets the bits of a tensor")
+            return torch.zeros_like(tensor, dtype=torch.long)
+        return ids.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+
+    def _is_traced(self, tensor: Tensor) -> bool:
+        return _storage(tensor) in self._ids and bool((self._view(tensor) != CONSTANT).any())
+
+    def _on_escape(self, name: str, tensor: Tensor) -> None:
+        with self._unobserved():
+            if self._is_traced(tensor):
+                self._escaped = True
+                self._fault(f"computes outside PyTorch (.{name}), which has no sound bound")
+
+    def _fault(self, what: str) -> None:
+        self.faults.append(f"{self._layer()} {what}.")
+
+    def _layer(self) -> str:
+        """The innermost module of the model that is running."""
+        frame: FrameType | None = sys._getframe()
+        while frame is not None:
+            if frame.f_code.co_varnames[:1] == ("self",):
+                found = self._layers.get(id(frame.f_locals.get("self")))
+                if found:
+                    path, module = found
+                    return f"{path or 'forward'} ({getattr(module, 'op_type', type(module).__name__)})"
+            frame = frame.f_back
+        return "forward"
+
+    @contextmanager
+    def _unobserved(self) -> Iterator[None]:
+        before, self._busy = self._busy, True
+        try:
+            yield
+        finally:
+            self._busy = before
+
+
+class _EscapeWatch(TorchFunctionMode):
+    """Sees the ways out of PyTorch that call no kernel."""
+
+    def __init__(self, report: Callable[[str, Tensor], None]) -> None:
+        super().__init__()
+        self.report = report
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _ESCAPES:
+            self.report(func.__name__, args[0])
+        return func(*args, **(kwargs or {}))
+
+
+def leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from leaves(item)
+    else:
+        yield value
+
+
+def _tensors(value: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves(value) if isinstance(leaf, Tensor)]
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided and tensor.numel() else 0
+
+
+def _bind(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """The kernel's arguments by name, defaults included."""
+    return {
+        argument.name: args[k] if k < len(args) else kwargs.get(argument.name, argument.default_value)
+        for k, argument in enumerate(func._schema.arguments)
+    }

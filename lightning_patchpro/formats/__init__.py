@@ -1,0 +1,1 @@
+"""Readers for ONNX, NNet and VNN-LIB files."""

@@ -1,0 +1,290 @@
+"""ONNX operators as PyTorch functions of one sample, in the file's own shapes.
+
+Each function takes the node's inputs in order and its attributes by name. Where an attribute
+became an input in a later opset, one parameter serves both.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+DTYPES = {1: torch.float32, 6: torch.int32, 7: torch.int64, 9: torch.bool, 11: torch.float64}
+
+
+def _ints(values: Any) -> list[int]:
+    return [int(value) for value in (values.flatten().tolist() if isinstance(values, Tensor) else values)]
+
+
+def _gemm(
+    a: Tensor,
+    b: Tensor,
+    c: Tensor | None = None,
+    *,
+    alpha: float = 1,
+    beta: float = 1,
+    transA: int = 0,
+    transB: int = 0,
+    broadcast: int = 1,
+) -> Tensor:
+    a = a.flatten(1)  # old exporters feed it more than two axes
+    product = (a.t() if transA else a) @ (b.t() if transB else b)
+    product = product if alpha == 1 else alpha * product
+    return product if c is None else product + (c if beta == 1 else beta * c)
+
+
+def _padding(
+    x: Tensor, kernel: Sequence[int], strides: Any, dilations: Any, pads: Any, auto_pad: str
+) -> tuple[list[int], list[int], list[int], list[int]]:
+    """Strides, dilations, and the padding before and after each spatial axis."""
+    axes = len(kernel)
+    strides, dilations = strides or [1] * axes, dilations or [1] * axes
+    if not auto_pad.startswith("SAME"):
+        pads = pads if pads and auto_pad != "VALID" else [0] * 2 * axes
+        return strides, dilations, list(pads[:axes]), list(pads[axes:])
+    total = [
+        max(0, (-(-size // stride) - 1) * stride + (width - 1) * dilation + 1 - size)
+        for size, width, stride, dilation in zip(x.shape[2:], kernel, strides, dilations)
+    ]
+    less, more = [t // 2 for t in total], [t - t // 2 for t in total]
+    return (strides, dilations, less, more) if auto_pad == "SAME_UPPER" else (strides, dilations, more, less)
+
+
+def _last_axis_first(before: Sequence[int], after: Sequence[int]) -> list[int]:
+    return [amount for pair in reversed(list(zip(before, after))) for amount in pair]
+
+
+def _conv(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    *,
+    auto_pad: str = "NOTSET",
+    dilations: Any = None,
+    group: int = 1,
+    kernel_shape: Any = None,
+    pads: Any = None,
+    strides: Any = None,
+) -> Tensor:
+    strides, dilations, before, after = _padding(x, weight.shape[2:], strides, dilations, pads, auto_pad)
+    if before != after:
+        x, before = F.pad(x, _last_axis_first(before, after)), [0] * len(before)
+    return getattr(F, f"conv{x.ndim - 2}d")(x, weight, bias, strides, before, dilations, group)
+
+
+def _pool(
+    kind: str,
+    x: Tensor,
+    *,
+    kernel_shape: list[int],
+    auto_pad: str = "NOTSET",
+    ceil_mode: int = 0,
+    count_include_pad: int = 0,
+    dilations: Any = None,
+    pads: Any = None,
+    storage_order: int = 0,
+    strides: Any = None,
+) -> Tensor:
+    strides, dilations, before, after = _padding(x, kernel_shape, strides, dilations, pads, auto_pad)
+    pool = getattr(F, f"{kind}_pool{x.ndim - 2}d")
+    native = before == after and all(2 * pad <= width for pad, width in zip(before, kernel_shape))
+    dilated = any(dilation != 1 for dilation in dilations)
+    if (dilated and kind == "avg") or (not native and (ceil_mode or dilated)):
+        raise NotImplementedError
+    if kind == "max":
+        if not native:  # a repeated edge never changes a maximum
+            x, before = F.pad(x, _last_axis_first(before, after), "replicate"), [0] * len(before)
+        return pool(x, kernel_shape, strides, before, dilations, bool(ceil_mode))
+    if native:
+        return pool(x, kernel_shape, strides, before, bool(ceil_mode), bool(count_include_pad))
+    padding = _last_axis_first(before, after)
+    average = pool(F.pad(x, padding), kernel_shape, strides)
+    if count_include_pad:
+        return average
+    ones = torch.ones(x.shape, dtype=x.dtype, device=x.device)
+    return average / pool(F.pad(ones, padding), kernel_shape, strides)
+
+
+def _batch_norm(
+    x: Tensor,
+    scale: Tensor,
+    bias: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    *,
+    epsilon: float = 1e-5,
+    momentum: float = 0,
+    spatial: int = 1,
+    is_test: int = 1,
+    training_mode: int = 0,
+) -> Tensor:
+    if training_mode or not spatial:
+        raise NotImplementedError
+    shape = (-1, *[1] * (x.ndim - 2))
+    return (x - mean.view(shape)) * (scale / (variance + epsilon).sqrt()).view(shape) + bias.view(shape)
+
+
+def _layer_norm(
+    x: Tensor, scale: Tensor, bias: Any = None, *, axis: int = -1, epsilon: float = 1e-5, stash_type: int = 1
+) -> Tensor:
+    return F.layer_norm(x, x.shape[axis:], eps=epsilon) * scale + (0 if bias is None else bias)
+
+
+def _reshape(x: Tensor, shape: Any, *, allowzero: int = 0) -> Tensor:
+    return x.reshape([x.shape[k] if size == 0 and not allowzero else size for k, size in enumerate(_ints(shape))])
+
+
+def _unsqueeze(x: Tensor, axes: Any) -> Tensor:
+    axes = _ints(axes)
+    for axis in sorted(axis % (x.ndim + len(axes)) for axis in axes):
+        x = x.unsqueeze(axis)
+    return x
+
+
+def _slice(x: Tensor, starts: Any, ends: Any, axes: Any = None, steps: Any = None) -> Tensor:
+    starts, ends = _ints(starts), _ints(ends)
+    axes = range(len(starts)) if axes is None else _ints(axes)
+    for axis, start, end, step in zip(axes, starts, ends, [1] * len(starts) if steps is None else _ints(steps)):
+        kept = range(x.shape[axis])[max(start, -x.shape[axis]) : end : step]
+        x = x.index_select(axis, torch.tensor(kept, dtype=torch.long, device=x.device))
+    return x
+
+
+def _pad(x: Tensor, pads: Any, value: Any = None, axes: Any = None, *, mode: str = "constant") -> Tensor:
+    pads, before, after = _ints(pads), [0] * x.ndim, [0] * x.ndim
+    for k, axis in enumerate(range(x.ndim) if axes is None else _ints(axes)):
+        before[axis], after[axis] = pads[k], pads[k + len(pads) // 2]
+    if mode == "constant":
+        return F.pad(x, _last_axis_first(before, after), value=0.0 if value is None else float(value))
+    if any(before[:2] + after[:2]):
+        raise NotImplementedError
+    mode = {"edge": "replicate", "wrap": "circular"}.get(mode, mode)
+    return F.pad(x, _last_axis_first(before[2:], after[2:]), mode)
+
+
+def _gather(x: Tensor, indices: Tensor, *, axis: int = 0) -> Tensor:
+    axis %= x.ndim
+    picked = x.index_select(axis, indices.flatten().long() % x.shape[axis])
+    return picked.reshape(x.shape[:axis] + indices.shape + x.shape[axis + 1 :])
+
+
+def _split(x: Tensor, split: Any = None, *, axis: int = 0, num_outputs: int = 0) -> Sequence[Tensor]:
+    return x.split(-(-x.shape[axis] // num_outputs) if split is None else _ints(split), axis)
+
+
+def _reduce(reduce: Any, x: Tensor, axes: Any = None, *, keepdims: int = 1, noop_with_empty_axes: int = 0) -> Tensor:
+    axes = [] if axes is None else _ints(axes)
+    if not axes and noop_with_empty_axes:
+        return x
+    return reduce(x, axes or list(range(x.ndim)), keepdim=bool(keepdims))
+
+
+def _softmax(function: Any, x: Tensor, *, opset: int, axis: int | None = None) -> Tensor:
+    if opset >= 13:
+        return function(x, -1 if axis is None else axis)
+    return function(x.flatten(1 if axis is None else axis), -1).view(x.shape)
+
+
+def _binary(function: Any, a: Tensor, b: Tensor, *, broadcast: int = 1, axis: int | None = None) -> Tensor:
+    if axis is not None:  # before opset 7
+        b = b.reshape(*b.shape, *[1] * (a.ndim - axis % a.ndim - b.ndim))
+    return function(a, b)
+
+
+def _divide(a: Tensor, b: Tensor) -> Tensor:
+    return a / b if a.is_floating_point() else a.div(b, rounding_mode="trunc")
+
+
+def _clip(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
+    return x.clamp(-math.inf if min is None else float(min), math.inf if max is None else float(max))
+
+
+def _dropout(x: Tensor, ratio: Any = None, training_mode: Any = None, **_: Any) -> Tensor:
+    if training_mode is not None and training_mode:
+        raise ValueError("it is in training mode; export the model in eval mode")
+    return x
+
+
+def _cast(x: Tensor, *, to: int, saturate: int = 1) -> Tensor:
+    if to not in DTYPES:
+        raise NotImplementedError
+    return x.to(DTYPES[to])
+
+
+def _constant(**attributes: Any) -> Tensor:
+    (value,) = attributes.values()
+    return torch.as_tensor(value, device="cpu")
+
+
+def _filled(shape: Tensor, *, value: Tensor | None = None) -> Tensor:
+    return (shape.new_zeros(1, dtype=torch.float32) if value is None else value).reshape(()).expand(_ints(shape)).clone()
+
+
+partial = functools.partial
+
+UNARY: dict[str, Callable[..., Any]] = {
+    "Abs": torch.abs,
+    "Elu": lambda x, alpha=1.0: F.elu(x, alpha),
+    "Erf": torch.erf,
+    "Exp": torch.exp,
+    "Gelu": lambda x, approximate="none": F.gelu(x, approximate=approximate),
+    "HardSigmoid": lambda x, alpha=0.2, beta=0.5: (alpha * x + beta).clamp(0, 1),
+    "HardSwish": F.hardswish,
+    "Identity": lambda x: x,
+    "LeakyRelu": lambda x, alpha=0.01: F.leaky_relu(x, alpha),
+    "Log": torch.log,
+    "Neg": torch.neg,
+    "Relu": torch.relu,
+    "Sigmoid": torch.sigmoid,
+    "Softplus": F.softplus,
+    "Sqrt": torch.sqrt,
+    "Tanh": torch.tanh,
+}
+"""Operators that act on each element, and so on a whole batch as it is."""
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    **UNARY,
+    "Add": partial(_binary, torch.add),
+    "AveragePool": partial(_pool, "avg"),
+    "BatchNormalization": _batch_norm,
+    "Cast": _cast,
+    "Clip": _clip,
+    "Concat": lambda *parts, axis: torch.cat(parts, axis),
+    "Constant": _constant,
+    "ConstantOfShape": _filled,
+    "Conv": _conv,
+    "Div": partial(_binary, _divide),
+    "Dropout": _dropout,
+    "Expand": lambda x, shape: x.expand(torch.broadcast_shapes(x.shape, _ints(shape))),
+    "Flatten": lambda x, axis=1: x.reshape(math.prod(x.shape[:axis]), -1),
+    "Gather": _gather,
+    "Gemm": _gemm,
+    "GlobalAveragePool": lambda x: x.mean(list(range(2, x.ndim)), keepdim=True),
+    "GlobalMaxPool": lambda x: x.amax(list(range(2, x.ndim)), keepdim=True),
+    "LayerNormalization": _layer_norm,
+    "LogSoftmax": partial(_softmax, torch.log_softmax),
+    "MatMul": torch.matmul,
+    "MaxPool": partial(_pool, "max"),
+    "Mul": partial(_binary, torch.mul),
+    "PRelu": lambda x, slope: x.relu() - slope * (-x).relu(),
+    "Pad": _pad,
+    "Pow": partial(_binary, torch.pow),
+    "ReduceMax": partial(_reduce, torch.amax),
+    "ReduceMean": partial(_reduce, torch.mean),
+    "ReduceSum": partial(_reduce, torch.sum),
+    "Reshape": _reshape,
+    "Shape": lambda x, start=0, end=None: torch.tensor(x.shape[start:end], dtype=torch.long, device=x.device),
+    "Slice": _slice,
+    "Softmax": partial(_softmax, torch.softmax),
+    "Split": _split,
+    "Squeeze": lambda x, axes=None: x.squeeze() if axes is None else x.squeeze(_ints(axes)),
+    "Sub": partial(_binary, torch.sub),
+    "Sum": lambda *parts: functools.reduce(torch.add, parts),
+    "Transpose": lambda x, perm=None: x.permute(perm or list(range(x.ndim))[::-1]),
+    "Unsqueeze": _unsqueeze,
+    "Where": torch.where,
+}

@@ -1,0 +1,1 @@
+"""Boxes on the input and conditions on the output."""

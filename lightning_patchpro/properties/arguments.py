@@ -1,0 +1,86 @@
+"""Turns the forms that people pass into checked tensors."""
+
+from fractions import Fraction
+from typing import Any
+
+import torch
+from torch import Tensor
+
+LARGEST = torch.finfo(torch.float32).max
+
+
+def as_float64(value: Any, name: str, *, infinite: bool = False) -> Tensor:
+    """A float64 copy on the CPU, of a tensor, an array, nested lists, a number or `"8/255"`."""
+    try:
+        tensor = _convert(value)
+    except (TypeError, ValueError, RuntimeError, ZeroDivisionError) as error:
+        raise ValueError(f"{name} must be a number or a rectangular array: {error}") from error
+    bad = tensor.isnan() if infinite else ~(tensor.abs() <= LARGEST)
+    if bad.any():
+        place = f" at index {bad.nonzero()[0].tolist()}" if tensor.ndim else ""
+        raise ValueError(
+            f"{name} must be finite in float32, but holds {tensor[bad][0].item()}{place}. "
+            "Remove the NaN or infinite values."
+        )
+    return tensor
+
+
+def _convert(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.detach().to("cpu", torch.float64, copy=True)
+    if isinstance(value, str):
+        numerator, _, denominator = value.partition("/")
+        return _convert(float(Fraction(numerator.strip()) / Fraction(denominator.strip() or 1)))
+    if hasattr(value, "astype"):  # NumPy: the copy also undoes negative strides
+        return torch.as_tensor(value.astype("float64", order="C"), device="cpu")
+    if isinstance(value, list | tuple) and not all(isinstance(v, int | float) for v in value):
+        return torch.stack([_convert(item) for item in value])
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+def as_labels(value: Any, count: int) -> Tensor:
+    """`count` class indices, from shape `[count]` or `[count, 1]`."""
+    labels = as_float64(value, "labels")
+    if labels.numel() != count or labels.shape[:1] not in [(count,), ()]:
+        raise ValueError(
+            f"Expected {count} labels, one class index per input, but got shape "
+            f"{list(labels.shape)}. For one-hot labels or scores, pass their argmax."
+        )
+    bad = (labels < 0) | (labels != labels.round())
+    if bad.any():
+        raise ValueError(f"labels must be whole numbers from 0, but got {labels[bad][0].item():g}.")
+    return labels.long().flatten()
+
+
+def fit_to_inputs(value: Tensor, shape: torch.Size, name: str, *, per_row: bool) -> Tensor:
+    """Give `value` as many axes as inputs of `shape`, so that it broadcasts against them.
+
+    A vector may run along the last axis, along the channels or, if `per_row`, along the rows.
+    """
+    if value.ndim == 1 and len(value) > 1:
+        axes = {len(shape) - 1, 1} | ({0} if per_row else set())
+        readings = [
+            [len(value) if axis == along else 1 for axis in range(len(shape))]
+            for along in sorted(axes)
+            if shape[along] == len(value)
+        ]
+        if len(readings) > 1:
+            raise ValueError(
+                f"{name} has {len(value)} entries, which fits several axes of inputs of shape "
+                f"{list(shape)}. Reshape it to {' or '.join(map(str, readings))}."
+            )
+        if readings:
+            return value.view(readings[0])
+    padded = (1,) * (len(shape) - value.ndim) + tuple(value.shape)
+    if len(padded) != len(shape) or any(a not in (1, b) for a, b in zip(padded, shape)):
+        raise ValueError(
+            f"{name} has shape {list(value.shape)}, which does not broadcast to inputs of shape "
+            f"{list(shape)}."
+        )
+    return value.view(padded)
+
+
+def check_count(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+    return value
