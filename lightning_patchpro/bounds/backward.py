@@ -58,7 +58,9 @@ class Relaxed:
     summation, and in spite of the rounding in here.
     """
 
-    def __init__(self, graph: Graph, lower: Tensor, upper: Tensor, rounding: bool, memory: int) -> None:
+    def __init__(
+        self, graph: Graph, lower: Tensor, upper: Tensor, rounding: bool, memory: int
+    ) -> None:
         self.graph, self.rounding = graph, rounding
         self.block = min(memory, CACHE) if lower.is_cpu else memory
         centre, self.radius = centre_and_radius(lower, upper)
@@ -109,7 +111,9 @@ class Relaxed:
         known = self.ranges[node]
         counts = unsettled.sum(1).tolist()
         order = (~unsettled).byte().argsort(dim=1, stable=True)
-        most = max(ROW_STEP, self.block // (8 * max(self.graph.sizes[:node])) // ROW_STEP * ROW_STEP)
+        most = max(
+            ROW_STEP, self.block // (8 * max(self.graph.sizes[:node])) // ROW_STEP * ROW_STEP
+        )
         reach = known.centre.new_zeros(len(counts), 2, order.shape[1])  # up and down, in `order`
         for boxes in _slices(len(counts), most // max(counts)):
             count = -(-max(counts[boxes]) // ROW_STEP) * ROW_STEP
@@ -148,12 +152,16 @@ class Relaxed:
             if step.gap is not None:
                 absolute = rows.abs()
                 spread = spread + weigh(absolute, step.gap[boxes])
-            for source, pulled in zip(self.graph.sources[node - 1], step.pull(rows, absolute, boxes)):
+            for source, pulled in zip(
+                self.graph.sources[node - 1], step.pull(rows, absolute, boxes)
+            ):
                 pending[source] = pending[source] + pulled if source in pending else pulled
         return pending[0], spread
 
 
-def relax(graph: Graph, lower: Tensor, upper: Tensor, *, rounding: bool, memory: int = MEMORY) -> Relaxed:
+def relax(
+    graph: Graph, lower: Tensor, upper: Tensor, *, rounding: bool, memory: int = MEMORY
+) -> Relaxed:
     """Relax the whole graph on boxes `[boxes, inputs]`."""
     relaxed = Relaxed(graph, lower, upper, rounding, memory)
     for _ in graph.operators:

@@ -36,7 +36,9 @@ def rule(*kernels: str) -> Callable[[Rule], Rule]:
     """
 
     def register(function: Rule) -> Rule:
-        RULES.update(dict.fromkeys(kernels, (function, set(inspect.signature(function).parameters))))
+        RULES.update(
+            dict.fromkeys(kernels, (function, set(inspect.signature(function).parameters)))
+        )
         return function
 
     return register
@@ -52,7 +54,9 @@ class Builder:
         self.batch, self.dtype, self.device = batch, root.dtype, device
         self.shape = root.shape
         """The shape of the result that the current rule must give."""
-        self._definitions: list[tuple[Operator, tuple[int, ...]]] = [(Operator(self.neurons_out), ())]
+        self._definitions: list[tuple[Operator, tuple[int, ...]]] = [
+            (Operator(self.neurons_out), ())
+        ]
         self._node = torch.zeros(ids, dtype=torch.long, device=device)
         self._slot = torch.arange(ids, device=device)
 

@@ -15,9 +15,6 @@ from .precision import full_precision
 from .trace import CONSTANT, Call, Recorder, Traced, leaves
 
 TRACED_BATCH = 3
-CHECKED_BATCHES = (1, 8)
-SAMPLES = max(CHECKED_BATCHES)
-"""How many sample inputs `capture` needs."""
 
 
 def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -> Graph:
@@ -27,7 +24,7 @@ def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -
     constants stay attached to the model's parameters.
 
     Args:
-        samples: `[SAMPLES, *input_shape]`. The graph is checked against the model on them.
+        samples: From `sample_boxes`. The graph is checked against the model on them.
     """
     wants_grad = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(wants_grad), _eval_mode(model):
@@ -37,7 +34,7 @@ def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -
             output, _ = _run(model, inputs, start, recorder)
             graph = _lower(recorder, recorder.read(output), inputs.device, start is not None)
             with torch.no_grad():
-                for batch in CHECKED_BATCHES:
+                for batch in (1, len(samples)):
                     expected, root = _run(model, samples[:batch].clone(), start, None)
                     _compare(graph, root, expected, start is not None)
     return graph
@@ -132,7 +129,11 @@ def _lower(recorder: Recorder, output: Traced | None, device: torch.device, is_h
             faults.append(f"{call.layer} has no sound bound: {reason}.")
             builder.skip(call)
     if output is None:
-        faults = faults or ["The output does not depend on it." if is_head else "The output does not depend on the input."]
+        faults = faults or [
+            "The output does not depend on it."
+            if is_head
+            else "The output does not depend on the input."
+        ]
     elif not faults:
         try:
             node = builder.node(output)

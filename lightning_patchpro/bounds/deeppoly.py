@@ -9,8 +9,9 @@ from torch.utils.checkpoint import checkpoint
 
 from ..properties.arguments import check_count
 from ..properties.rounding import gamma, round_down, round_up
+from ..properties.sampling import sample_boxes
 from .backward import MEMORY, centre_and_radius, chunks, relax, weigh
-from .capture import SAMPLES, capture
+from .capture import capture
 from .graph import Graph
 from .precision import full_precision
 
@@ -72,14 +73,20 @@ class DeepPoly(nn.Module):
                     parts.append(self._bound(*arguments))
         return Bound(*(torch.cat(part) if len(part) > 1 else part[0] for part in zip(*parts)))
 
-    def _bound(self, graph: Graph, lower: Tensor, upper: Tensor, matrix: Tensor) -> tuple[Tensor, ...]:
+    def _bound(
+        self, graph: Graph, lower: Tensor, upper: Tensor, matrix: Tensor
+    ) -> tuple[Tensor, ...]:
         with full_precision(lower.device):
-            bound = relax(graph, lower, upper, rounding=self.rounding, memory=self.memory).bound(matrix)
+            bound = relax(graph, lower, upper, rounding=self.rounding, memory=self.memory).bound(
+                matrix
+            )
             centre, radius = centre_and_radius(lower, upper)
             spread = weigh(bound.coefficients.abs(), radius)
             highest = bound.offset + spread
             if self.rounding:
-                highest = highest + gamma(lower.shape[1] + 4) * spread + gamma(4) * bound.offset.abs()
+                highest = (
+                    highest + gamma(lower.shape[1] + 4) * spread + gamma(4) * bound.offset.abs()
+                )
             highest = torch.where(highest.isfinite(), highest, torch.inf)
             return highest, bound.coefficients, bound.offset - weigh(bound.coefficients, centre)
 
@@ -100,19 +107,12 @@ class DeepPoly(nn.Module):
             raise ValueError(f"The model is in {dtype}. Bounds need model.float().")
         if dtype == torch.float32 and torch.float64 in (lower.dtype, upper.dtype):
             lower, upper = round_down(lower.double()), round_up(upper.double())
-        lower, upper = (end.to(end.device if like is None else like.device, dtype) for end in (lower, upper))
+        lower, upper = (
+            end.to(end.device if like is None else like.device, dtype) for end in (lower, upper)
+        )
         if not (upper - lower).amin() >= 0 or not (upper - lower).amax() < torch.inf:
             raise ValueError("Boxes must be finite, with lower at most upper.")
         return lower, upper
-
-
-def sample_boxes(lower: Tensor, upper: Tensor) -> Tensor:
-    """`SAMPLES` points from boxes spread over the batch, the same at every call."""
-    boxes = torch.arange(SAMPLES, device=lower.device) * len(lower) // SAMPLES
-    generator = torch.Generator().manual_seed(0)
-    share = torch.rand(SAMPLES, *lower.shape[1:], generator=generator, device="cpu").to(lower)
-    low, high = lower.detach()[boxes], upper.detach()[boxes]
-    return (low * (1 - share) + high * share).clamp(low, high)
 
 
 def _matrix(C: Any, lower: Tensor, outputs: int) -> Tensor:

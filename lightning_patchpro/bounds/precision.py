@@ -67,3 +67,14 @@ def full_precision(device: torch.device, *, direct_convolutions: bool = True) ->
             yield
     finally:
         _overrides.leave()
+
+
+@contextmanager
+def float32_by_default() -> Iterator[None]:
+    """Undo the default type that Lightning's `precision="64-true"` sets during a step."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)

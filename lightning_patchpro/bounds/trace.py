@@ -110,12 +110,21 @@ class Recorder(TorchDispatchMode):
         kwargs = kwargs or {}
         name = func.overloadpacket.__name__.removesuffix("_")
         is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
-        if self._busy or not self.calls or name in _SHAPE_ONLY or (is_view and name != "lift_fresh"):
+        if (
+            self._busy
+            or not self.calls
+            or name in _SHAPE_ONLY
+            or (is_view and name != "lift_fresh")
+        ):
             return func(*args, **kwargs)
         with self._unobserved():
-            return self._observe(name, func, _bind(func, args, kwargs), lambda: func(*args, **kwargs))
+            return self._observe(
+                name, func, _bind(func, args, kwargs), lambda: func(*args, **kwargs)
+            )
 
-    def _observe(self, name: str, func: Any, arguments: dict[str, Any], run: Callable[[], Any]) -> Any:
+    def _observe(
+        self, name: str, func: Any, arguments: dict[str, Any], run: Callable[[], Any]
+    ) -> Any:
         written = [
             tensor
             for argument in func._schema.arguments
@@ -166,13 +175,19 @@ class Recorder(TorchDispatchMode):
                 return [ids_of(item) for item in value]
             if isinstance(value, Traced):
                 return value.ids
-            return torch.full_like(value, CONSTANT, dtype=torch.long) if isinstance(value, Tensor) else CONSTANT
+            return (
+                torch.full_like(value, CONSTANT, dtype=torch.long)
+                if isinstance(value, Tensor)
+                else CONSTANT
+            )
 
         arguments = {k: ids_of(v) if k in _MOVES[name] else v for k, v in traced.items()}
         self._view(result).copy_(arguments["self"] if name == "_to_copy" else func(**arguments))
 
     def _record(self, name: str, arguments: dict[str, Any], result: Tensor) -> None:
-        self.calls.append(Call(name, arguments, result.shape, result.dtype, self.count, self._layer()))
+        self.calls.append(
+            Call(name, arguments, result.shape, result.dtype, self.count, self._layer())
+        )
         ids = torch.arange(self.count, self.count + result.numel(), device=result.device)
         self._view(result).copy_(ids.view(result.shape))
         self.count += result.numel()
@@ -209,7 +224,9 @@ class Recorder(TorchDispatchMode):
                 found = self._layers.get(id(frame.f_locals.get("self")))
                 if found:
                     path, module = found
-                    return f"{path or 'forward'} ({getattr(module, 'op_type', type(module).__name__)})"
+                    return (
+                        f"{path or 'forward'} ({getattr(module, 'op_type', type(module).__name__)})"
+                    )
             frame = frame.f_back
         return "forward"
 
@@ -248,12 +265,18 @@ def _tensors(value: Any) -> list[Tensor]:
 
 
 def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided and tensor.numel() else 0
+    return (
+        tensor.untyped_storage().data_ptr()
+        if tensor.layout == torch.strided and tensor.numel()
+        else 0
+    )
 
 
 def _bind(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
     """The kernel's arguments by name, defaults included."""
     return {
-        argument.name: args[k] if k < len(args) else kwargs.get(argument.name, argument.default_value)
+        argument.name: args[k]
+        if k < len(args)
+        else kwargs.get(argument.name, argument.default_value)
         for k, argument in enumerate(func._schema.arguments)
     }

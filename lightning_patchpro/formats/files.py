@@ -25,7 +25,9 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     """The file's content, unpacked if it is gzipped, and refused above `limit` bytes."""
     path = Path(path).expanduser()
     if not path.is_file():
-        raise FileNotFoundError(f"{path} is a folder, not a file." if path.is_dir() else f"{path} does not exist.")
+        raise FileNotFoundError(
+            f"{path} is a folder, not a file." if path.is_dir() else f"{path} does not exist."
+        )
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
     too_large = ValueError(f"{path} is larger than the limit of {limit // 2**20} MiB.")

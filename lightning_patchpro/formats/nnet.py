@@ -42,7 +42,9 @@ def nnet_to_onnx(text: str) -> Any:
         bias = np.array([numbers(1)[0] for _ in range(outputs)], np.float32)
         weights += map(onnx.numpy_helper.from_array, (matrix, bias), names)
         result = "output" if layer == layers - 1 else f"linear_{layer}"
-        nodes.append(helper.make_node("Gemm", [value, *names], [result], f"linear_{layer}", transB=1))
+        nodes.append(
+            helper.make_node("Gemm", [value, *names], [result], f"linear_{layer}", transB=1)
+        )
         if layer < layers - 1:
             value = f"relu_{layer}"
             nodes.append(helper.make_node("Relu", [result], [value], value))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..extras import require
+from ..repair.digest import digest, state_of
 from .onnx_operators import OPERATORS, UNARY
 
 
@@ -30,7 +31,9 @@ class OnnxNode(nn.Module):
                 self.slots.append(f"input_{position}")
             else:
                 self.slots.append(self.sources.index(name) if name else None)
-        self.attributes = {a.name: _attribute(a) for a in node.attribute if a.name != "consumed_inputs"}
+        self.attributes = {
+            a.name: _attribute(a) for a in node.attribute if a.name != "consumed_inputs"
+        }
         if self.op_type.endswith("Softmax"):
             self.attributes["opset"] = opset
         if self.op_type == "Split":
@@ -69,18 +72,25 @@ class RuntimeNode(OnnxNode):
     def one(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         onnx = require("onnx", "onnx")
         node = onnx.NodeProto.FromString(self.proto)
-        feed = {n: a.detach().cpu().numpy() for n, a in zip(node.input, self.arguments(inputs)) if n}
+        feed = {
+            n: a.detach().cpu().numpy() for n, a in zip(node.input, self.arguments(inputs)) if n
+        }
         if self._session is None:
             helper = onnx.helper
             graph = helper.make_graph(
                 [node],
                 "node",
-                [helper.make_tensor_value_info(n, helper.np_dtype_to_tensor_dtype(a.dtype), None) for n, a in feed.items()],
+                [
+                    helper.make_tensor_value_info(n, helper.np_dtype_to_tensor_dtype(a.dtype), None)
+                    for n, a in feed.items()
+                ],
                 [helper.make_empty_tensor_value_info(name) for name in node.output if name],
             )
             imports = [helper.make_opsetid(*entry) for entry in self.imports]
             model = helper.make_model(graph, opset_imports=imports, ir_version=10)
-            self._session = require("onnxruntime", "onnx").InferenceSession(model.SerializeToString())
+            self._session = require("onnxruntime", "onnx").InferenceSession(
+                model.SerializeToString()
+            )
         return tuple(torch.from_numpy(array) for array in self._session.run(None, feed))
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -92,14 +102,11 @@ class OnnxNetwork(nn.Module):
     """Maps `[batch, *input_shape]`, or flat rows, to `[batch, *output_shape]`.
 
     The shapes are the file's, less a leading batch axis. Each node is a submodule, named after it.
-
-    Attributes:
-        onnx_bytes: The model as one self-contained file.
     """
 
     def __init__(self, model: Any) -> None:
         super().__init__()
-        self.onnx_bytes: bytes = model.SerializeToString()
+        self._file: bytes = model.SerializeToString()
         graph = model.graph
         constants = {tensor.name: _tensor(tensor) for tensor in graph.initializer}
         inputs = [value for value in graph.input if value.name not in constants]
@@ -111,7 +118,9 @@ class OnnxNetwork(nn.Module):
         self.input_name, self.output_name = inputs[0].name, graph.output[0].name
         self.file_shape = _sample_shape(inputs[0])
         self.input_shape = _less_batch(self.file_shape)
-        values = {self.input_name: torch.zeros(1, *self.file_shape, dtype=torch.float32, device="cpu")}
+        values = {
+            self.input_name: torch.zeros(1, *self.file_shape, dtype=torch.float32, device="cpu")
+        }
         with torch.no_grad():
             for position, node in enumerate(graph.node):
                 self._add(model, node, position, constants, values)
@@ -119,9 +128,24 @@ class OnnxNetwork(nn.Module):
             raise ValueError("its output does not depend on its input")
         self.output_shape = _less_batch(values[self.output_name].shape[1:])
         self.eval()
+        self._as_read = self._graph_state()
+
+    def onnx_source(self) -> bytes | None:
+        """The model as one self-contained file, or None if the module no longer equals it."""
+        return self._file if self._graph_state() == self._as_read else None
+
+    def _graph_state(self) -> tuple[str, list[tuple[str, type]]]:
+        return digest(state_of(self)), [
+            (name, type(layer)) for name, layer in self.named_children()
+        ]
 
     def _add(
-        self, model: Any, node: Any, position: int, constants: dict[str, Tensor], values: dict[str, Tensor]
+        self,
+        model: Any,
+        node: Any,
+        position: int,
+        constants: dict[str, Tensor],
+        values: dict[str, Tensor],
     ) -> None:
         """Run the node on one sample. Keep it as a layer, or fold it if its result is constant."""
         opset = next((o.version for o in model.opset_import if o.domain in ("", "ai.onnx")), 1)
@@ -153,7 +177,9 @@ class OnnxNetwork(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[1:].numel() != torch.Size(self.file_shape).numel():
-            raise ValueError(f"Expected inputs of shape [batch, {', '.join(map(str, self.input_shape))}], but got {list(x.shape)}.")
+            raise ValueError(
+                f"Expected inputs of shape [batch, {', '.join(map(str, self.input_shape))}], but got {list(x.shape)}."
+            )
         if len(x) == 0:
             return x.new_zeros(0, *self.output_shape)
         values = {self.input_name: x.reshape(len(x), *self.file_shape)}

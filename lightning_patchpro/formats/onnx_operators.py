@@ -17,7 +17,10 @@ DTYPES = {1: torch.float32, 6: torch.int32, 7: torch.int64, 9: torch.bool, 11: t
 
 
 def _ints(values: Any) -> list[int]:
-    return [int(value) for value in (values.flatten().tolist() if isinstance(values, Tensor) else values)]
+    return [
+        int(value)
+        for value in (values.flatten().tolist() if isinstance(values, Tensor) else values)
+    ]
 
 
 def _gemm(
@@ -51,7 +54,11 @@ def _padding(
         for size, width, stride, dilation in zip(x.shape[2:], kernel, strides, dilations)
     ]
     less, more = [t // 2 for t in total], [t - t // 2 for t in total]
-    return (strides, dilations, less, more) if auto_pad == "SAME_UPPER" else (strides, dilations, more, less)
+    return (
+        (strides, dilations, less, more)
+        if auto_pad == "SAME_UPPER"
+        else (strides, dilations, more, less)
+    )
 
 
 def _last_axis_first(before: Sequence[int], after: Sequence[int]) -> list[int]:
@@ -70,7 +77,9 @@ def _conv(
     pads: Any = None,
     strides: Any = None,
 ) -> Tensor:
-    strides, dilations, before, after = _padding(x, weight.shape[2:], strides, dilations, pads, auto_pad)
+    strides, dilations, before, after = _padding(
+        x, weight.shape[2:], strides, dilations, pads, auto_pad
+    )
     if before != after:
         x, before = F.pad(x, _last_axis_first(before, after)), [0] * len(before)
     return getattr(F, f"conv{x.ndim - 2}d")(x, weight, bias, strides, before, dilations, group)
@@ -89,7 +98,9 @@ def _pool(
     storage_order: int = 0,
     strides: Any = None,
 ) -> Tensor:
-    strides, dilations, before, after = _padding(x, kernel_shape, strides, dilations, pads, auto_pad)
+    strides, dilations, before, after = _padding(
+        x, kernel_shape, strides, dilations, pads, auto_pad
+    )
     pool = getattr(F, f"{kind}_pool{x.ndim - 2}d")
     native = before == after and all(2 * pad <= width for pad, width in zip(before, kernel_shape))
     dilated = any(dilation != 1 for dilation in dilations)
@@ -125,17 +136,27 @@ def _batch_norm(
     if training_mode or not spatial:
         raise NotImplementedError
     shape = (-1, *[1] * (x.ndim - 2))
-    return (x - mean.view(shape)) * (scale / (variance + epsilon).sqrt()).view(shape) + bias.view(shape)
+    return (x - mean.view(shape)) * (scale / (variance + epsilon).sqrt()).view(shape) + bias.view(
+        shape
+    )
 
 
 def _layer_norm(
-    x: Tensor, scale: Tensor, bias: Any = None, *, axis: int = -1, epsilon: float = 1e-5, stash_type: int = 1
+    x: Tensor,
+    scale: Tensor,
+    bias: Any = None,
+    *,
+    axis: int = -1,
+    epsilon: float = 1e-5,
+    stash_type: int = 1,
 ) -> Tensor:
     return F.layer_norm(x, x.shape[axis:], eps=epsilon) * scale + (0 if bias is None else bias)
 
 
 def _reshape(x: Tensor, shape: Any, *, allowzero: int = 0) -> Tensor:
-    return x.reshape([x.shape[k] if size == 0 and not allowzero else size for k, size in enumerate(_ints(shape))])
+    return x.reshape(
+        [x.shape[k] if size == 0 and not allowzero else size for k, size in enumerate(_ints(shape))]
+    )
 
 
 def _unsqueeze(x: Tensor, axes: Any) -> Tensor:
@@ -148,18 +169,24 @@ def _unsqueeze(x: Tensor, axes: Any) -> Tensor:
 def _slice(x: Tensor, starts: Any, ends: Any, axes: Any = None, steps: Any = None) -> Tensor:
     starts, ends = _ints(starts), _ints(ends)
     axes = range(len(starts)) if axes is None else _ints(axes)
-    for axis, start, end, step in zip(axes, starts, ends, [1] * len(starts) if steps is None else _ints(steps)):
+    for axis, start, end, step in zip(
+        axes, starts, ends, [1] * len(starts) if steps is None else _ints(steps)
+    ):
         kept = range(x.shape[axis])[max(start, -x.shape[axis]) : end : step]
         x = x.index_select(axis, torch.tensor(kept, dtype=torch.long, device=x.device))
     return x
 
 
-def _pad(x: Tensor, pads: Any, value: Any = None, axes: Any = None, *, mode: str = "constant") -> Tensor:
+def _pad(
+    x: Tensor, pads: Any, value: Any = None, axes: Any = None, *, mode: str = "constant"
+) -> Tensor:
     pads, before, after = _ints(pads), [0] * x.ndim, [0] * x.ndim
     for k, axis in enumerate(range(x.ndim) if axes is None else _ints(axes)):
         before[axis], after[axis] = pads[k], pads[k + len(pads) // 2]
     if mode == "constant":
-        return F.pad(x, _last_axis_first(before, after), value=0.0 if value is None else float(value))
+        return F.pad(
+            x, _last_axis_first(before, after), value=0.0 if value is None else float(value)
+        )
     if any(before[:2] + after[:2]):
         raise NotImplementedError
     mode = {"edge": "replicate", "wrap": "circular"}.get(mode, mode)
@@ -172,11 +199,15 @@ def _gather(x: Tensor, indices: Tensor, *, axis: int = 0) -> Tensor:
     return picked.reshape(x.shape[:axis] + indices.shape + x.shape[axis + 1 :])
 
 
-def _split(x: Tensor, split: Any = None, *, axis: int = 0, num_outputs: int = 0) -> Sequence[Tensor]:
+def _split(
+    x: Tensor, split: Any = None, *, axis: int = 0, num_outputs: int = 0
+) -> Sequence[Tensor]:
     return x.split(-(-x.shape[axis] // num_outputs) if split is None else _ints(split), axis)
 
 
-def _reduce(reduce: Any, x: Tensor, axes: Any = None, *, keepdims: int = 1, noop_with_empty_axes: int = 0) -> Tensor:
+def _reduce(
+    reduce: Any, x: Tensor, axes: Any = None, *, keepdims: int = 1, noop_with_empty_axes: int = 0
+) -> Tensor:
     axes = [] if axes is None else _ints(axes)
     if not axes and noop_with_empty_axes:
         return x
@@ -189,7 +220,9 @@ def _softmax(function: Any, x: Tensor, *, opset: int, axis: int | None = None) -
     return function(x.flatten(1 if axis is None else axis), -1).view(x.shape)
 
 
-def _binary(function: Any, a: Tensor, b: Tensor, *, broadcast: int = 1, axis: int | None = None) -> Tensor:
+def _binary(
+    function: Any, a: Tensor, b: Tensor, *, broadcast: int = 1, axis: int | None = None
+) -> Tensor:
     if axis is not None:  # before opset 7
         b = b.reshape(*b.shape, *[1] * (a.ndim - axis % a.ndim - b.ndim))
     return function(a, b)
@@ -200,7 +233,9 @@ def _divide(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _clip(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
-    return x.clamp(-math.inf if min is None else float(min), math.inf if max is None else float(max))
+    return x.clamp(
+        -math.inf if min is None else float(min), math.inf if max is None else float(max)
+    )
 
 
 def _dropout(x: Tensor, ratio: Any = None, training_mode: Any = None, **_: Any) -> Tensor:
@@ -221,7 +256,12 @@ def _constant(**attributes: Any) -> Tensor:
 
 
 def _filled(shape: Tensor, *, value: Tensor | None = None) -> Tensor:
-    return (shape.new_zeros(1, dtype=torch.float32) if value is None else value).reshape(()).expand(_ints(shape)).clone()
+    return (
+        (shape.new_zeros(1, dtype=torch.float32) if value is None else value)
+        .reshape(())
+        .expand(_ints(shape))
+        .clone()
+    )
 
 
 partial = functools.partial
@@ -277,7 +317,9 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "ReduceMean": partial(_reduce, torch.mean),
     "ReduceSum": partial(_reduce, torch.sum),
     "Reshape": _reshape,
-    "Shape": lambda x, start=0, end=None: torch.tensor(x.shape[start:end], dtype=torch.long, device=x.device),
+    "Shape": lambda x, start=0, end=None: torch.tensor(
+        x.shape[start:end], dtype=torch.long, device=x.device
+    ),
     "Slice": _slice,
     "Softmax": partial(_softmax, torch.softmax),
     "Split": _split,

@@ -47,10 +47,14 @@ def read_vnnlib(path: PathLike, *, input_shape: Sequence[int] | None = None) -> 
             for number, (box, clauses) in enumerate(boxes.items())
         ]
     except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.".replace("?.", "?")) from error
+        raise ValueError(
+            f"Cannot read {path}: {str(error).rstrip('.')}.".replace("?.", "?")
+        ) from error
 
 
-def _clauses_by_box(formula: Formula, inputs: int, outputs: int) -> dict[Box, list[tuple[Tensor, Tensor]]]:
+def _clauses_by_box(
+    formula: Formula, inputs: int, outputs: int
+) -> dict[Box, list[tuple[Tensor, Tensor]]]:
     boxes: dict[Box, list[tuple[Tensor, Tensor]]] = {}
     known: dict[tuple[int, ...], Box | str] = {}
     emptiness = "its asserts contradict each other"
@@ -90,7 +94,9 @@ def _box(bounds: list[Inequality], inputs: int) -> Box | str:
         if lower[axis] > upper[axis]:
             return f"X_{axis} is at least {float(lower[axis]):g} and at most {float(upper[axis]):g}"
     # Rounding to the nearest float64 cannot cross a float32, so no float32 input is lost.
-    return tuple(float(lower[k]) for k in range(inputs)), tuple(float(upper[k]) for k in range(inputs))
+    return tuple(float(lower[k]) for k in range(inputs)), tuple(
+        float(upper[k]) for k in range(inputs)
+    )
 
 
 def _negate(unsafe: list[Inequality], outputs: int) -> tuple[Tensor, Tensor]:

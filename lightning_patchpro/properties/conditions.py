@@ -62,6 +62,9 @@ class Conditions:
     def __getitem__(self, boxes: Tensor | slice) -> "Conditions":
         return Conditions(*(take(part, boxes) for part in (self.index, self.weight, self.limit)))
 
+    def to(self, device: torch.device) -> "Conditions":
+        return Conditions(self.index.to(device), self.weight.to(device), self.limit.to(device))
+
     @property
     def rows(self) -> int:
         return self.limit.shape[1] * self.limit.shape[2]
@@ -92,15 +95,16 @@ class Conditions:
     def relative_margin(self) -> float:
         return gamma(2 * self.terms + 4)
 
-    def margin(self, outputs: Tensor) -> Tensor:
-        """The rounding margin at `outputs`, `[boxes, clauses, atoms]`.
+    def excess_and_margin(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """`excess`, and the rounding margin at `outputs`.
 
         If `excess + margin < 0` in float32, the atom holds exactly, and again when the user
         evaluates it in float32: the margin covers both evaluations, and the rounding of weights
         and limits that were given in float64.
         """
-        size = self.products(outputs).abs().sum(-1) + self.limit.abs()
-        return size * self.relative_margin + FLOOR
+        products = self.products(outputs)
+        size = products.abs().sum(-1) + self.limit.abs()
+        return products.sum(-1) - self.limit, size * self.relative_margin + FLOOR
 
 
 def violation(excess: Tensor) -> Tensor:

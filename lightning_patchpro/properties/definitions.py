@@ -138,7 +138,18 @@ class SafetyProperty(BoxProperty):
                 "A must have shape [rows, outputs] and b shape [rows], but they have "
                 f"{list(matrix.shape)} and {list(limit.shape)}."
             )
-        super().__init__(lower, upper, list(zip(matrix.split(1), limit.expand(len(matrix), ).split(1))))
+        super().__init__(
+            lower,
+            upper,
+            list(
+                zip(
+                    matrix.split(1),
+                    limit.expand(
+                        len(matrix),
+                    ).split(1),
+                )
+            ),
+        )
 
 
 def as_radius(radius: Any) -> Tensor:
@@ -154,7 +165,9 @@ def _as_domain(domain: Any, centres: Tensor) -> tuple[Tensor, Tensor]:
     if not hasattr(domain, "__len__") or len(domain) != 2:
         raise ValueError(f"domain must be a pair (lowest, highest) or None, but got {domain!r}.")
     low, high = (
-        fit_to_inputs(as_float64(end, "domain", infinite=True), centres.shape, "domain", per_row=False)
+        fit_to_inputs(
+            as_float64(end, "domain", infinite=True), centres.shape, "domain", per_row=False
+        )
         for end in domain
     )
     if (low > high).any():

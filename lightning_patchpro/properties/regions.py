@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .box_index import BoxIndex
 from .conditions import Conditions, take
 from .definitions import LocalRobustness, Property
+from .sampling import sample_boxes
 
 NO_LABEL = -1
 
@@ -65,6 +66,10 @@ class Regions(nn.Module):
     @property
     def conditions(self) -> Conditions:
         return Conditions(self.index, self.weight, self.limit)
+
+    def samples(self) -> Tensor:
+        """A few points of the regions, in the shape of an input."""
+        return sample_boxes(self.lower, self.upper).view(-1, *self.shape)
 
     def tensors(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in self.FIELDS}

@@ -70,7 +70,9 @@ class Activation(Operator):
     def chord(self, left: Tensor, right: Tensor) -> Tensor:
         """The slope of f from `left` to `right`, or 0 if there is no such interval."""
         wide = right > left
-        return (self.forward(right) - self.forward(left)) * wide / torch.where(wide, right - left, 1)
+        return (
+            (self.forward(right) - self.forward(left)) * wide / torch.where(wide, right - left, 1)
+        )
 
 
 class Clamp(Activation):
@@ -194,7 +196,10 @@ def _relu(graph: Builder, self: Traced) -> int:
 def _clamp(graph: Builder, self: Any, min: Any = None, max: Any = None) -> int:
     limits = []
     for limit, default in ((min, -math.inf), (max, math.inf)):
-        if isinstance(limit, Traced) or graph.tensor(limit if limit is not None else 0).numel() != 1:
+        if (
+            isinstance(limit, Traced)
+            or graph.tensor(limit if limit is not None else 0).numel() != 1
+        ):
             raise Unsupported("its limits are not single numbers")
         limits.append(default if limit is None else graph.tensor(limit).item())
     if not limits[0] <= limits[1]:

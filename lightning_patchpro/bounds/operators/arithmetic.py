@@ -19,7 +19,9 @@ class Scale(Affine):
     fusible = True
     factor: Tensor
 
-    def __init__(self, factor: Tensor, bias: Tensor | None, bias_size: Tensor | None = None) -> None:
+    def __init__(
+        self, factor: Tensor, bias: Tensor | None, bias_size: Tensor | None = None
+    ) -> None:
         super().__init__(len(factor), bias, bias_size)
         self.keep(factor=factor)
         self.fan_in = 2

@@ -33,7 +33,9 @@ class Convolution(Affine):
         self.leftover = [
             (size + 2 * pad - dilation * (kernel - 1) - 1) % stride
             for size, kernel, stride, pad, dilation in zip(
-                source[1:], weight.shape[2:], *(options[k] for k in ("stride", "padding", "dilation"))
+                source[1:],
+                weight.shape[2:],
+                *(options[k] for k in ("stride", "padding", "dilation")),
             )
         ]
 
@@ -43,7 +45,9 @@ class Convolution(Affine):
 
     def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
         images = rows.reshape(-1, *self.target)
-        pulled = F.conv_transpose2d(images, self.weight, output_padding=self.leftover, **self.options)
+        pulled = F.conv_transpose2d(
+            images, self.weight, output_padding=self.leftover, **self.options
+        )
         return [pulled.reshape(*rows.shape[:2], -1)]
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:

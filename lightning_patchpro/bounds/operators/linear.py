@@ -85,7 +85,9 @@ def _mm(graph: Builder, self: Any, mat2: Any) -> int | Placed:
 
 
 @rule("addmm")
-def _addmm(graph: Builder, self: Any, mat1: Any, mat2: Any, beta: float, alpha: float) -> int | Placed:
+def _addmm(
+    graph: Builder, self: Any, mat1: Any, mat2: Any, beta: float, alpha: float
+) -> int | Placed:
     if not isinstance(mat1, Traced) and not isinstance(mat2, Traced):
         return add_node(graph, graph.node(self), beta, mat1 @ mat2, alpha, graph.shape)
     return _product(graph, mat1, mat2, self, beta, alpha)

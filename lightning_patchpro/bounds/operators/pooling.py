@@ -38,7 +38,9 @@ class MaxPool(Operator):
         lower, position = source.lower[:, self.index].max(-1)
         leader = self.index.t().gather(0, position)  # [boxes, outputs]
         upper, centre = source.upper.gather(1, leader), source.centre.gather(1, leader)
-        rivals = torch.where(self.index == leader[..., None], lower[..., None], source.upper[:, self.index])
+        rivals = torch.where(
+            self.index == leader[..., None], lower[..., None], source.upper[:, self.index]
+        )
         rival = rivals.amax(-1).maximum(lower)
         slope = (upper - rival).relu() / torch.where(upper > lower, upper - lower, 1)
         high = rival + slope * (centre - lower)
@@ -93,7 +95,9 @@ def _weighted_sum(graph: Builder, x: Traced, pools: dict[int, AxisPool]) -> int:
     return graph.add(WindowSum(graph.neurons(node), index, weight, None), node)
 
 
-def _per_axis(x: Traced, pool: Callable[..., Tensor], *options: Any, **shared: Any) -> dict[int, AxisPool]:
+def _per_axis(
+    x: Traced, pool: Callable[..., Tensor], *options: Any, **shared: Any
+) -> dict[int, AxisPool]:
     def along(axis: int) -> AxisPool:
         return lambda eye: pool(eye, *(option[axis % len(option)] for option in options), **shared)
 
@@ -101,7 +105,9 @@ def _per_axis(x: Traced, pool: Callable[..., Tensor], *options: Any, **shared: A
 
 
 def _over(x: Traced, dim: list[int] | None, reduce: Callable[..., Tensor]) -> dict[int, AxisPool]:
-    return {axis % x.ndim: lambda eye: reduce(eye, -1, keepdim=True) for axis in dim or range(x.ndim)}
+    return {
+        axis % x.ndim: lambda eye: reduce(eye, -1, keepdim=True) for axis in dim or range(x.ndim)
+    }
 
 
 @rule("avg_pool2d")
@@ -116,7 +122,9 @@ def _average_pool(
     divisor_override: int | None,
 ) -> int:
     options = (kernel_size, stride or kernel_size, padding)
-    pools = _per_axis(self, F.avg_pool1d, *options, ceil_mode=ceil_mode, count_include_pad=count_include_pad)
+    pools = _per_axis(
+        self, F.avg_pool1d, *options, ceil_mode=ceil_mode, count_include_pad=count_include_pad
+    )
     node, index, weight = _windows(graph, self, pools)
     if divisor_override is not None:
         weight = weight.sign() / divisor_override

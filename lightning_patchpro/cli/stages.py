@@ -1,0 +1,125 @@
+"""`patchpro fit`, `validate`, `test` and `predict`, on LightningCLI."""
+
+import argparse
+import io
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+
+from ..formats.files import read_bytes, read_text
+from ..repair.folder import check_target, write_file
+from ..training.ranks import Ranks
+from ..training.standalone import PatchRepairModule, RepairDataModule
+
+MAX_CONFIG_BYTES = 2**24
+
+
+class _Cli(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--repair", type=str | None, help="A saved repair to evaluate, or to add regions to."
+        )
+        parser.add_argument(
+            "--output",
+            type=str | None,
+            help="The folder that gets fit's repair, or predict's predictions.npy. By default it is in the log folder.",
+        )
+        parser.add_argument(
+            "--overwrite",
+            type=bool,
+            nargs="?",
+            const=True,
+            default=False,
+            help="Replace a repair in that folder.",
+        )
+
+    def before_instantiate_classes(self) -> None:
+        config = self.config[self.subcommand]
+        config.model.start_from = config.repair or config.model.start_from
+        if self.subcommand != "fit" and not (config.model.start_from or config.ckpt_path):
+            raise ValueError(
+                f"{self.subcommand} needs a repair: pass --repair DIR or --ckpt_path FILE."
+            )
+        if config.ckpt_path not in (None, "last", "best") and not Path(config.ckpt_path).is_file():
+            raise FileNotFoundError(f"The checkpoint {config.ckpt_path} does not exist.")
+        if self.subcommand == "fit" and config.output:
+            check_target(Path(config.output))
+            if any(Path(config.output).glob("*")) and not config.overwrite:
+                raise ValueError(
+                    f"{config.output} is not empty. Choose another folder, or pass --overwrite."
+                )
+        if "verbose" in config:
+            config.verbose = False  # the module prints base and repaired side by side
+
+    def fit(self, **arguments: Any) -> None:
+        try:
+            self.trainer.fit(**arguments)
+        except SystemExit:
+            run = self.model._job.run
+            if self.trainer.interrupted and run is not None and run.initialised:
+                self._save()  # Ctrl-C: what is proved so far is still true
+            raise
+        self._save()
+
+    def predict(self, **arguments: Any) -> None:
+        batches = self.trainer.predict(**{**arguments, "return_predictions": True}) or []
+        shares = Ranks.of(self.trainer).gather([row for batch in batches for row in batch.cpu()])
+        if self.trainer.is_global_zero:  # rank r got rows r, r + ranks, ...
+            rows = [shares[k % len(shares)][k // len(shares)] for k in range(sum(map(len, shares)))]
+            buffer, path = io.BytesIO(), self._folder("") / "predictions.npy"
+            np.save(buffer, torch.stack(rows).numpy())
+            write_file(path, buffer.getvalue())
+            print(f"Wrote {path}")
+
+    def _folder(self, default: str) -> Path:
+        logs = self.trainer.loggers[0].log_dir if self.trainer.loggers else None
+        return Path(
+            self.config[self.subcommand].output
+            or Path(logs or self.trainer.default_root_dir, default)
+        )
+
+    def _save(self) -> None:
+        if self.trainer.is_global_zero:
+            folder = self._folder("repair")
+            self.model.repaired.save(folder)
+            print(f"{self.model.certificate}\nSaved the repair in {folder}")
+
+
+def run_stage(arguments: list[str]) -> int:
+    arguments = _with_decoded_configs(arguments)
+    warnings.filterwarnings("ignore", "LightningCLI's args parameter is intended")
+    try:
+        _Cli(
+            PatchRepairModule,
+            RepairDataModule,
+            args=arguments,
+            seed_everything_default=0,
+            trainer_defaults={"max_epochs": 1000, "enable_model_summary": False},
+            save_config_kwargs={"overwrite": True},
+            parser_kwargs={"prog": "patchpro", "parser_mode": "omegaconf", "exit_on_error": False},
+            load_from_checkpoint_support=False,
+        )
+    except argparse.ArgumentError as error:
+        raise ValueError(_condensed(str(error))) from error
+    return 0
+
+
+def _with_decoded_configs(arguments: list[str]) -> list[str]:
+    """Hand over a config that is not plain UTF-8 as text, which the parser also accepts."""
+    arguments = [
+        p for a in arguments for p in (a.split("=", 1) if a.startswith("--config=") else [a])
+    ]
+    for position, path in enumerate(arguments[1:], 1):
+        if arguments[position - 1] in ("-c", "--config"):
+            text = read_text(path, MAX_CONFIG_BYTES)
+            if text.encode() != read_bytes(path, MAX_CONFIG_BYTES):
+                arguments[position] = text
+    return arguments
+
+
+def _condensed(message: str) -> str:
+    return message

@@ -1,0 +1,27 @@
+"""The paper's metrics, and three more, as torchmetrics classes. All are fractions.
+
+`preds` and `base_preds` are scores `[inputs, classes]`, or labels `[inputs]` in an integer type.
+For a network whose decision is its lowest output, pass `scores.argmin(1)`.
+"""
+
+from .fidelity import Drawdown, FidelityDrawdown, RegionFidelity
+from .success import (
+    ColdDefenseGeneralizationSuccessRate,
+    DefenseGeneralizationSuccessRate,
+    DefenseSuccessRate,
+    ProvedShare,
+    RepairGeneralizationRate,
+    RepairSuccessRate,
+)
+
+__all__ = [
+    "ColdDefenseGeneralizationSuccessRate",
+    "DefenseGeneralizationSuccessRate",
+    "DefenseSuccessRate",
+    "Drawdown",
+    "FidelityDrawdown",
+    "ProvedShare",
+    "RegionFidelity",
+    "RepairGeneralizationRate",
+    "RepairSuccessRate",
+]

@@ -1,0 +1,1 @@
+"""Patches, their proof, and the repaired network with its saved forms."""

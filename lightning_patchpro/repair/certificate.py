@@ -1,0 +1,106 @@
+"""The verdict on each property."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+SHOWN = 10
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Certificate:
+    """One entry per property, in the order given. It prints as a short table.
+
+    Attributes:
+        status: `"proved"`, `"unproved"`, or `"sampled"` if the bound holds on a sampled feature
+            box that inputs may leave.
+        margin: By how much the fully patched output is bound to meet the property, rounding
+            included. Negative if the bound falls short.
+        boxes: How many boxes the property was split into.
+        names: The file that each property came from, or `""`.
+        counterexamples: For unproved properties, by index: an input on which the repaired network
+            violates it, if the search found one.
+    """
+
+    status: tuple[str, ...]
+    margin: Tensor
+    boxes: Tensor
+    names: tuple[str, ...]
+    counterexamples: dict[int, Tensor] = field(default_factory=dict)
+
+    @property
+    def proved(self) -> Tensor:
+        """A bool tensor, `[properties]`."""
+        return torch.tensor([s == "proved" for s in self.status], dtype=torch.bool, device="cpu")
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same, ready for JSON. A margin that is not finite becomes None."""
+        columns = zip(self.names, self.status, self.margin.tolist(), self.boxes.tolist())
+        return {
+            "proved": self.status.count("proved"),
+            "total": len(self),
+            "properties": [
+                {
+                    "name": name,
+                    "status": status,
+                    "margin": margin if math.isfinite(margin) else None,
+                    "boxes": boxes,
+                    "counterexample": self.counterexamples[k].tolist()
+                    if k in self.counterexamples
+                    else None,
+                }
+                for k, (name, status, margin, boxes) in enumerate(columns)
+            ],
+        }
+
+    def __repr__(self) -> str:
+        margins, boxes = self.margin.tolist(), self.boxes.tolist()
+        shown = list(range(len(self)))
+        if len(self) > SHOWN:
+            shown = sorted(shown, key=margins.__getitem__)[: SHOWN // 2]
+        labels = [self.names[k] or str(k) for k in shown]
+        width = max(len("property"), *map(len, labels))
+        lines = [f"{'property':<{width}}  {'status':<8}  {'margin':>10}  {'boxes':>5}"]
+        for k, label in zip(shown, labels):
+            note = "  counterexample found" if k in self.counterexamples else ""
+            lines.append(
+                f"{label:<{width}}  {self.status[k]:<8}  {margins[k]:>10.3g}  {boxes[k]:>5}{note}"
+            )
+        if len(shown) < len(self):
+            lines.append(f"... and {len(self) - len(shown)} more, with larger margins")
+        others = [f", {n} {s}" for s in ("sampled", "unproved") if (n := self.status.count(s))]
+        return "\n".join(
+            [*lines, f"proved {self.status.count('proved')}/{len(self)}{''.join(others)}"]
+        )
+
+
+def from_dict(data: dict[str, Any]) -> Certificate:
+    rows = data["properties"]
+    margins = [-math.inf if row["margin"] is None else row["margin"] for row in rows]
+    return Certificate(
+        status=tuple(row["status"] for row in rows),
+        margin=torch.tensor(margins, dtype=torch.float32, device="cpu"),
+        boxes=torch.tensor([row["boxes"] for row in rows], device="cpu"),
+        names=tuple(row["name"] for row in rows),
+        counterexamples={
+            k: torch.tensor(row["counterexample"], dtype=torch.float32, device="cpu")
+            for k, row in enumerate(rows)
+            if row["counterexample"] is not None
+        },
+    )
+
+
+def withdrawn(certificate: Certificate) -> Certificate:
+    """The certificate of a network that is no longer the one that was proved."""
+    return replace(
+        certificate,
+        status=("unproved",) * len(certificate),
+        margin=torch.full_like(certificate.margin, -torch.inf),
+        counterexamples={},
+    )

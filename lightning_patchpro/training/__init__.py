@@ -1,0 +1,1 @@
+"""Training, refinement, evaluation and data, and their Lightning classes."""

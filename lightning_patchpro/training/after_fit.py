@@ -1,0 +1,100 @@
+"""The callback that repairs a user's own LightningModule."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..bounds.precision import float32_by_default
+from ..properties.definitions import LocalRobustness
+from ..repair.certificate import Certificate
+from ..repair.network import RepairedNetwork
+from .adversarial import AdversarialRegions, NothingToRepair
+from .batches import deal
+from .job import Job
+from .options import Options, Schedule
+from .ranks import Ranks
+from .refinement import solve
+
+
+class AfterFitLogic:
+    """When the fit ends, repairs the final model and saves the repair beside the checkpoints.
+
+    The model, the logged results and the random state stay as they were. Whatever would refuse
+    the model does so when training starts, not hours later.
+
+    Args:
+        properties: As for `PatchRepairModule`. Or leave them out and give a `radius`, to find
+            `count` adversarial examples in the validation data, or else in the training data.
+        domain: As for `LocalRobustness`.
+        dirpath: Where to save. By default `repair/` in the checkpoints' folder.
+        options: `PatchRepairModule`'s keywords from `dose` to `sampling`.
+
+    Attributes:
+        repaired: The result, on every rank. None if no adversarial example was found. With
+            `ddp_spawn`, the parent loads it from the folder.
+    """
+
+    def __init__(
+        self,
+        properties: Any = None,
+        *,
+        radius: Any = None,
+        count: int = 100,
+        domain: Any = (0.0, 1.0),
+        dirpath: str | Path | None = None,
+        **options: Any,
+    ) -> None:
+        if (properties is None) == (radius is None):
+            raise ValueError("RepairAfterFit needs either properties or a radius.")
+        self._own_data = properties is None
+        self._properties = (
+            AdversarialRegions(None, radius, count, domain) if properties is None else properties
+        )
+        self._schedule = Schedule(
+            **{key: options.pop(key) for key in vars(Schedule()) if key in options}
+        )
+        self._options = Options(**options)
+        self.dirpath = dirpath
+        self.repaired: RepairedNetwork | None = None
+
+    @property
+    def certificate(self) -> Certificate | None:
+        return None if self.repaired is None else self.repaired.certificate
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        with torch.random.fork_rng():
+            properties = self._wanted(trainer)
+            if isinstance(
+                properties, AdversarialRegions
+            ):  # any region shows whether the model can be bounded
+                inputs, labels = next(filter(None, deal(properties.source, Ranks(), 8)))
+                balls = properties._balls(inputs, labels)
+                properties = LocalRobustness(
+                    balls.inputs[:1], labels[:1], balls.radius, balls.domain
+                )
+            Job(pl_module, properties, self._options)
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        ranks, beside = Ranks.of(trainer), getattr(trainer.checkpoint_callback, "dirpath", None)
+        folder = Path(self.dirpath or Path(beside or trainer.log_dir, "repair"))
+        with torch.random.fork_rng(), float32_by_default():
+            job = Job(pl_module, self._wanted(trainer), self._options)
+            try:
+                run = job.prepare(ranks, trainer.strategy.root_device)
+            except NothingToRepair as error:
+                warnings.warn(str(error), stacklevel=2)
+                return
+            self.repaired = solve(run, self._schedule, ranks).to(job.home)
+        if trainer.is_global_zero:
+            self.repaired.save(folder)
+            print(f"{self.certificate}\nSaved the repair in {folder}")
+        trainer.strategy.barrier()
+
+    def _wanted(self, trainer: Any) -> Any:
+        if self._own_data:
+            loaders = trainer.val_dataloaders or trainer.train_dataloader
+            loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
+            self._properties.source = loaders[0] if isinstance(loaders, list | tuple) else loaders
+        return self._properties

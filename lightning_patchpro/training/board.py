@@ -1,0 +1,61 @@
+"""What TensorBoard gets beyond scalars."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw
+from torch import Tensor
+
+from ..properties.regions import NO_LABEL
+from ..repair.network import RepairedNetwork
+from ..repair.search import worst_points
+
+SHOWN = 8
+SIDE, CAPTION = 112, 28
+
+
+@torch.no_grad()
+def report(writer: Any, repaired: RepairedNetwork, step: int) -> None:
+    """A histogram of margins and, for images, clean and attacked inputs with their labels."""
+    margins = repaired._certificate.margin
+    if margins.isfinite().any():
+        writer.add_histogram("margins", margins[margins.isfinite()], step)
+    repair = repaired._repair
+    regions = repair.regions
+    rows = (regions.label != NO_LABEL).nonzero()[:SHOWN, 0]
+    shape = (1, *regions.shape) if len(regions.shape) == 2 else regions.shape
+    if len(shape) != 3 or shape[0] not in (1, 3) or len(rows) == 0:
+        return
+
+    def base(points: Tensor) -> Tensor:
+        return repair.base(points)[0]
+
+    clean, lower, upper = regions.centre[rows], regions.lower[rows], regions.upper[rows]
+    attacked, _ = worst_points(base, regions.conditions[rows], lower, upper, clean, steps=10)
+    for name, points in (("clean", clean), ("attacked", attacked)):
+        labels = [
+            regions.label[rows],
+            base(points).argmax(1),
+            repaired(points).flatten(1).argmax(1),
+        ]
+        captions = [
+            f"label {label}\nbefore {before}, after {after}"
+            for label, before, after in zip(*(column.tolist() for column in labels))
+        ]
+        pixels = (
+            ((points - lower.min()) / (upper.max() - lower.min())).nan_to_num(0).view(-1, *shape)
+        )
+        writer.add_image(f"inputs/{name}", _strip(pixels, captions), step, dataformats="HWC")
+
+
+def _strip(pixels: Tensor, captions: list[str]) -> np.ndarray:
+    strip = Image.new("RGB", (len(pixels) * (SIDE + 4), SIDE + CAPTION), "white")
+    arrays = (255 * pixels.expand(-1, 3, -1, -1)).byte().permute(0, 2, 3, 1).cpu().numpy()
+    for column, (array, caption) in enumerate(zip(arrays, captions)):
+        left = column * (SIDE + 4)
+        strip.paste(
+            Image.fromarray(array).resize((SIDE, SIDE), Image.Resampling.NEAREST), (left, 0)
+        )
+        ImageDraw.Draw(strip).multiline_text((left, SIDE), caption, fill="black", spacing=2)
+    return np.array(strip)

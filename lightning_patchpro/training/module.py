@@ -1,0 +1,255 @@
+"""The LightningModule's hooks. `standalone` and `unified` bind them to a Lightning package."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from ..bounds.precision import float32_by_default
+from ..properties.definitions import Property
+from ..repair.certificate import Certificate
+from ..repair.network import RepairedNetwork
+from . import board
+from .adversarial import AdversarialRegions
+from .data import Epoch
+from .evaluation import EvaluationSettings, check_settings
+from .evaluation_hooks import EvaluationHooks
+from .job import Job
+from .optimizer import PolyakDescent
+from .options import Options, Sampling, Schedule
+from .ranks import Ranks
+from .refinement import RefinementLogic, default_optimizer
+from .run import RepairRun
+
+
+class ModuleLogic(EvaluationHooks):
+    """Trains patches for a frozen model until its properties are proved.
+
+    The model is copied, so it is never changed. After `Trainer.fit`, see `certificate` and `repaired`.
+
+    Args:
+        model: The network to repair, in float32.
+        properties: `LocalRobustness`, `SafetyProperty`, VNN-LIB files or the result of `read_vnnlib`,
+            or a list of these; or `AdversarialRegions`. None takes them from a `RepairDataModule`,
+            a checkpoint or `start_from`.
+        dose: `"minimal"` changes an output only as far as it must. `"full"` is the paper's sum.
+        feature_layer: Repair behind this module's input, for a network too large to bound.
+            `"auto"` is the last linear layer.
+        max_iterations: The paper's M.
+        epochs_per_iteration: The paper's R.
+        max_splits: The paper's K: how many boxes to bisect per iteration.
+        patch_widths: The hidden widths of a ReLU patch. With none, patches are linear.
+        shared_patch: One patch for all regions, not one each.
+        patch_inputs: How many inputs or features a patch reads; the widest are chosen. By default
+            all, unless a linear patch would pass 32,768 weights.
+        clamp_features: Clamp features into their sampled box, which makes the proof cover the
+            whole region. Without it, as in the paper, the status is `"sampled"`.
+        clip_loss: Without it the loss is the paper's for feature space, and training never stops early.
+        sampling: How feature boxes are sampled.
+        optimizer: Makes an optimiser from parameters. The default needs no tuning.
+        lr_scheduler: Makes a scheduler from the optimiser. It steps each epoch.
+        start_from: A saved repair, or its folder, to add the properties to or to evaluate.
+        evaluation: How `validate` and `test` measure.
+    """
+
+    _refinement: type[RefinementLogic]
+    print: Any
+
+    def __init__(
+        self,
+        model: nn.Module,
+        properties: Property | AdversarialRegions | str | Sequence[Any] | None = None,
+        *,
+        dose: str = "minimal",
+        feature_layer: str | None = None,
+        max_iterations: int = 25,
+        epochs_per_iteration: int = 10,
+        max_splits: int = 800,
+        patch_widths: Sequence[int] = (),
+        shared_patch: bool = False,
+        patch_inputs: int | None = None,
+        clamp_features: bool = True,
+        clip_loss: bool = True,
+        sampling: Sampling | None = None,
+        optimizer: Callable[[Iterable], Optimizer] | None = None,
+        lr_scheduler: Callable[[Optimizer], LRScheduler | ReduceLROnPlateau] | None = None,
+        start_from: str | os.PathLike | RepairedNetwork | None = None,
+        evaluation: EvaluationSettings | None = None,
+    ) -> None:
+        super().__init__()
+        self._schedule = Schedule(max_iterations, epochs_per_iteration, max_splits)
+        options = Options(
+            dose,
+            feature_layer,
+            patch_widths,
+            shared_patch,
+            patch_inputs,
+            clamp_features,
+            clip_loss,
+            sampling,
+        )
+        self._settings = check_settings(evaluation)
+        self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
+        self._job = Job(model, properties, options, start_from)
+        self._validation_limit: Any = None
+        self._adopt_patches()
+        self.save_hyperparameters(
+            {**vars(self._schedule), **vars(options), "evaluation": self._settings}
+        )  # type: ignore[attr-defined]
+
+    @property
+    def repaired(self) -> RepairedNetwork:
+        """The repaired network. Later training does not change it."""
+        return self._job.repaired()
+
+    @property
+    def certificate(self) -> Certificate:
+        """The verdict on each property, from a last check of the final weights."""
+        return self.repaired.certificate
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.repaired(x)
+
+    def training_step(self, batch: Any = None, batch_idx: int = 0) -> Tensor:
+        """One step of the paper's Algorithm 2, on all boxes whose patch is not yet proved."""
+        run, self._job.result = self._run, None
+        with float32_by_default():
+            loss = run.loss()
+        scalars = {
+            "loss": run.patch_loss.sum(),
+            "proved": run.proved_count() / len(run.repair.regions),
+            "boxes": float(len(run.repair.boxes)),
+        }
+        for name, value in scalars.items():
+            self.log(
+                name,
+                value,
+                prog_bar=True,
+                on_step=False,
+                on_epoch=True,
+                batch_size=1,
+                sync_dist=True,
+            )
+        return loss * run.ranks.size  # DDP averages the ranks' gradients, and the loss is their sum
+
+    def configure_optimizers(self) -> Any:
+        run = self._run
+        optimizer = (
+            self._make_optimizer(run.patches.parameters())
+            if self._make_optimizer
+            else default_optimizer(run)
+        )
+        if self._make_scheduler is None:
+            return optimizer
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": self._make_scheduler(optimizer), "monitor": "loss"},
+        }
+
+    def configure_callbacks(self) -> list[Any]:
+        if any(
+            isinstance(callback, RefinementLogic)
+            for callback in self.trainer.callbacks
+            if not getattr(callback, "_added", False)
+        ):
+            return []
+        callback = self._refinement(**vars(self._schedule))
+        callback._added = True  # type: ignore[attr-defined]
+        return [callback]
+
+    def setup(self, stage: str) -> None:
+        trainer = self.trainer
+        _check_trainer(trainer)
+        if stage == "fit":
+            search = getattr(trainer.datamodule, "_search", None)
+            self._job.prepare(Ranks.of(trainer), trainer.strategy.root_device, search and search())
+            self._adopt_patches()
+            # Validation attacks the result, which would cost far more than the epoch before it.
+            self._validation_limit, trainer.limit_val_batches = trainer.limit_val_batches, 0
+
+    def on_train_start(self) -> None:
+        trainer, run = self.trainer, self._run
+        if trainer.ckpt_path is None:
+            run.iteration = run.epoch = 0
+        run.guards_retired = not all(isinstance(o, PolyakDescent) for o in trainer.optimizers)
+        self._job.result = None
+        run.begin(Ranks.of(trainer))
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)  # type: ignore[misc]
+        self._run.restore_retired()
+
+    def on_train_epoch_end(self) -> None:
+        run = self._run
+        if run.epoch == 0 and run.iteration and self.trainer.progress_bar_callback:
+            total = len(run.repair.regions)
+            self.print(
+                f"iteration {run.iteration}: proved {run.proved_count()}/{total}, {len(run.repair.boxes)} boxes"
+            )
+
+    def on_train_end(self) -> None:
+        trainer, run = self.trainer, self._run
+        self._job.result = repaired = run.conclude()
+        run.release()
+        run.patches.zero_grad()
+        if trainer.is_global_zero:
+            for logger in trainer.loggers:
+                if hasattr(getattr(logger, "experiment", None), "add_histogram"):
+                    board.report(logger.experiment, repaired, trainer.global_step)
+        if trainer.progress_bar_callback:
+            self.print(repr(repaired._certificate).rpartition("\n")[2])
+
+    def teardown(self, stage: str) -> None:
+        if self._validation_limit is not None:
+            self.trainer.limit_val_batches, self._validation_limit = self._validation_limit, None
+        self._job.to(self._job.home)
+
+    def train_dataloader(self) -> Epoch:
+        return Epoch()
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return self._job.state()
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._job.restore(state)
+        self._adopt_patches()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "_extra_state" not in checkpoint["state_dict"]:
+            raise ValueError(
+                "This is not a PatchRepairModule's checkpoint. If it is your model's, load it "
+                "with zoo.load_weights(model, path) and pass that model."
+            )
+
+    @property
+    def _run(self) -> RepairRun:
+        assert self._job.run is not None, "setup has laid it out"
+        return self._job.run
+
+    def _adopt_patches(self) -> None:
+        """The patches are the only submodule, so they are all that Lightning trains and syncs."""
+        if self._job.run is not None:
+            self.patches = self._job.run.patches.requires_grad_(True)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        """Follow moves and ignore casts: whatever the `Trainer`'s precision, the repair is float32."""
+        self._job.to(
+            fn(next(self.parameters(), torch.empty(0, device=self._job.home)).new_empty(0)).device
+        )  # type: ignore[attr-defined]
+        return self
+
+
+def _check_trainer(trainer: Any) -> None:
+    if str(trainer.precision) in ("16-true", "bf16-true") or "transformer" in str(
+        trainer.precision
+    ):
+        raise ValueError(
+            f'precision="{trainer.precision}" would round the inputs. Use "32-true" or a mixed one.'
+        )
+    kinds = {kind.__name__ for kind in type(trainer.strategy).__mro__}
+    if trainer.world_size > 1 and ("DDPStrategy" not in kinds or "DeepSpeedStrategy" in kinds):
+        raise ValueError('Every rank holds all patches. Use strategy="ddp" or "ddp_spawn".')

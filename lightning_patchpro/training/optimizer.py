@@ -1,0 +1,77 @@
+"""The default optimiser."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .draft import patch_extents
+
+if TYPE_CHECKING:
+    from .run import RepairRun
+
+OVERSHOOT = 1.9
+LONGEST = 4.0
+
+
+class PolyakDescent(torch.optim.Optimizer):
+    """Subgradient descent in which each patch steps as far as its own loss says it must.
+
+    The loss is known to end at zero, which gives Polyak's step: `loss / |gradient|^2`. It has
+    the units of the outputs, so no learning rate needs tuning, and a proved patch stays put.
+    Overshooting ends the descent in a few steps. While zero is out of reach, as before enough
+    bisection, the step shrinks whenever the loss rises. `lr` scales all steps.
+    """
+
+    def __init__(self, run: "RepairRun") -> None:
+        super().__init__(run.patches.parameters(), {"lr": 1.0})
+        self.run = run
+        self._units: Tensor | None = None
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            result = None if closure is None else closure()
+        loss, worst = self.run.patch_loss, self.run.patch_worst
+        pairs = [(p, metric) for p, metric in self._metrics(worst) if p.grad is not None]
+        if not pairs or not loss.any():
+            return result
+        directions = [p.grad * metric for p, metric in pairs]
+        norm = sum(
+            torch.linalg.vecdot(d.flatten(1), p.grad.flatten(1))
+            for d, (p, _) in zip(directions, pairs)
+        )  # type: ignore[union-attr]
+        assert isinstance(norm, Tensor)
+        # Opposed clauses can cancel in the gradient, so the step is capped by the worst of them.
+        length = (self._pace(loss) * loss / norm).minimum(LONGEST * worst / norm.sqrt())
+        length = length.nan_to_num(0, 0) * self.param_groups[0]["lr"]
+        for (parameter, _), direction in zip(pairs, directions):
+            parameter.addcmul_(direction, length.view(-1, *[1] * (direction.ndim - 1)), value=-1)
+        return result
+
+    def _pace(self, loss: Tensor) -> Tensor:
+        state = self.state[self.run.patches.biases[-1]]
+        if state.get("iteration") != self.run.iteration:
+            state.update(iteration=self.run.iteration, pace=torch.full_like(loss, OVERSHOOT))
+        else:
+            factor = torch.where(loss < state["loss"], 1.2, 0.5)
+            state["pace"] = (state["pace"] * factor).clamp(max=OVERSHOOT)
+        state["loss"] = loss
+        return state["pace"]
+
+    def _metrics(self, worst: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Weights that make a step mean the same in any units of input and output."""
+        patches = self.run.patches
+        if self._units is None:
+            self._units = patch_extents(self.run.repair)[1].square().reciprocal()[:, None]
+        hidden = worst.new_ones(len(worst), 1)
+        if not patches.is_linear:  # hidden layers have no units, and act through the last
+            last = patches.weights[-1].square().sum((1, 2)) + (8 * worst).square()
+            hidden = (1 / last).nan_to_num(0, 0)[:, None]
+        metrics = []
+        for layer, (weight, bias) in enumerate(zip(patches.weights, patches.biases)):
+            own = hidden if layer < len(patches.weights) - 1 else torch.ones_like(hidden)
+            per_input = own[..., None] / weight.shape[2]
+            metrics += [(weight, per_input if layer else per_input * self._units), (bias, own)]
+        return metrics

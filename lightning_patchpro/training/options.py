@@ -1,0 +1,66 @@
+"""The settings of a repair."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NotRequired, TypedDict
+
+from ..properties.arguments import check_count
+from ..properties.definitions import as_radius
+from ..repair.dose import check_dose
+
+
+class Sampling(TypedDict):
+    """How feature boxes are sampled. The paper takes 10 rounds of 50 steps of 2/255, and 50."""
+
+    pgd_rounds: NotRequired[int]
+    pgd_steps: NotRequired[int]
+    pgd_step_size: NotRequired[float | str | None]
+    fgsm_samples: NotRequired[int]
+
+
+SAMPLING: Sampling = {"pgd_rounds": 2, "pgd_steps": 10, "pgd_step_size": None, "fgsm_samples": 4}
+
+
+def with_defaults(given: Mapping[str, Any] | None, defaults: Mapping[str, Any], name: str) -> Any:
+    if unknown := set(given or {}) - set(defaults):
+        raise ValueError(f"{name} has no setting {min(unknown)!r}. It has {', '.join(defaults)}.")
+    return {**defaults, **(given or {})}
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The paper's M, R and K."""
+
+    max_iterations: int = 25
+    epochs_per_iteration: int = 10
+    max_splits: int = 800
+
+    def __post_init__(self) -> None:
+        check_count(self.max_iterations, "max_iterations", 1)
+        check_count(self.epochs_per_iteration, "epochs_per_iteration", 1)
+        check_count(self.max_splits, "max_splits", 0)
+
+
+@dataclass
+class Options:
+    """What is trained, and on what loss. `PatchRepairModule` describes each."""
+
+    dose: str = "minimal"
+    feature_layer: str | None = None
+    patch_widths: Sequence[int] = ()
+    shared_patch: bool = False
+    patch_inputs: int | None = None
+    clamp_features: bool = True
+    clip_loss: bool = True
+    sampling: Any = field(default=None)
+
+    def __post_init__(self) -> None:
+        check_dose(self.dose)
+        self.patch_widths = [check_count(width, "patch_widths", 1) for width in self.patch_widths]
+        if self.patch_inputs is not None:
+            check_count(self.patch_inputs, "patch_inputs", 1)
+        self.sampling = with_defaults(self.sampling, SAMPLING, "sampling")
+        for name in ("pgd_rounds", "pgd_steps", "fgsm_samples"):
+            check_count(self.sampling[name], name, 0)
+        if self.sampling["pgd_step_size"] is not None:
+            self.sampling["pgd_step_size"] = float(as_radius(self.sampling["pgd_step_size"]))

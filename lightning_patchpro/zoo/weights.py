@@ -1,0 +1,73 @@
+"""Loads a user's weights."""
+
+import pickle
+from collections.abc import Mapping
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from ..formats.files import PathLike
+
+
+def load_weights(model: nn.Module, path: PathLike) -> nn.Module:
+    """Load a safetensors file, a saved state dict or a Lightning checkpoint, and return `model`.
+
+    A prefix that a wrapper put on the keys, such as `module.` or `model.`, is dropped.
+    """
+    saved, wanted = _read(Path(path).expanduser()), model.state_dict()
+    needed = {key for key in wanted if not key.endswith("num_batches_tracked")}
+    anchor = min(needed, default="")
+    prefixes = ["", *(key.removesuffix(anchor) for key in saved if key.endswith(f".{anchor}"))]
+    prefix = max(prefixes, key=lambda prefix: sum(prefix + key in saved for key in needed))
+    state = {
+        key.removeprefix(prefix): value for key, value in saved.items() if key.startswith(prefix)
+    }
+    faults = {
+        "missing": sorted(needed - set(state)),
+        "unexpected": sorted(set(state) - set(wanted)),
+        "of another shape": [
+            f"{key} ({list(state[key].shape)}, not {list(wanted[key].shape)})"
+            for key in sorted(set(state) & set(wanted))
+            if isinstance(state[key], Tensor) and state[key].shape != wanted[key].shape
+        ],
+    }
+    if any(faults.values()):
+        listed = "; ".join(
+            f"{len(keys)} {kind}: {', '.join(keys[:5])}{', ...' * (len(keys) > 5)}"
+            for kind, keys in faults.items()
+            if keys
+        )
+        raise ValueError(
+            f"The weights in {path} do not fit this {type(model).__name__}. Keys {listed}."
+        )
+    model.load_state_dict({**wanted, **state})
+    return model
+
+
+def _read(path: Path) -> Mapping[str, Tensor]:
+    if not path.is_file():
+        raise FileNotFoundError(f"No weights found: looked for {path.absolute()}.")
+    try:
+        if path.suffix.lower() == ".safetensors":
+            return safetensors.torch.load_file(path)
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+    except (
+        safetensors.SafetensorError,
+        pickle.UnpicklingError,
+        RuntimeError,
+        EOFError,
+        OSError,
+    ) as error:
+        raise ValueError(
+            f"{path} is damaged, or holds more than tensors. Only weights are loaded: save "
+            "model.state_dict() with torch.save."
+        ) from error
+    if not isinstance(saved, Mapping):
+        raise ValueError(f"{path} holds a {type(saved).__name__}, not a state dict.")
+    return next(
+        (saved[k] for k in ("state_dict", "model", "net") if isinstance(saved.get(k), Mapping)),
+        saved,
+    )
