@@ -16,6 +16,12 @@ from ..training.ranks import Ranks
 from ..training.standalone import PatchRepairModule, RepairDataModule
 
 MAX_CONFIG_BYTES = 2**24
+NOT_THE_USERS_CONCERN = (
+    "LightningCLI's args parameter is intended",
+    r"\s*Dump of a value that does not round-trip: a tuple",
+    r"`isinstance\(treespec, LeafSpec\)` is deprecated",
+    "The 'predict_dataloader' does not have many workers",
+)
 
 
 class _Cli(LightningCLI):
@@ -91,7 +97,8 @@ class _Cli(LightningCLI):
 
 def run_stage(arguments: list[str]) -> int:
     arguments = _with_decoded_configs(arguments)
-    warnings.filterwarnings("ignore", "LightningCLI's args parameter is intended")
+    for noise in NOT_THE_USERS_CONCERN:
+        warnings.filterwarnings("ignore", noise)
     try:
         _Cli(
             PatchRepairModule,
@@ -104,7 +111,7 @@ def run_stage(arguments: list[str]) -> int:
             load_from_checkpoint_support=False,
         )
     except argparse.ArgumentError as error:
-        raise ValueError(_condensed(str(error))) from error
+        raise ValueError(" ".join(str(error).split())) from error
     return 0
 
 
@@ -119,7 +126,3 @@ def _with_decoded_configs(arguments: list[str]) -> list[str]:
             if text.encode() != read_bytes(path, MAX_CONFIG_BYTES):
                 arguments[position] = text
     return arguments
-
-
-def _condensed(message: str) -> str:
-    return message

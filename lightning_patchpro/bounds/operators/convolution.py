@@ -1,5 +1,6 @@
 """Convolution in one and two dimensions."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ class Convolution(Affine):
     """A 2-d convolution from `source` to `target`, both (channels, height, width)."""
 
     weight: Tensor
+    phases: Tensor | None
 
     def __init__(
         self,
@@ -25,7 +27,9 @@ class Convolution(Affine):
         **options: Any,
     ) -> None:
         super().__init__(target[0] * target[1] * target[2], bias)
-        self.keep(weight=weight)
+        plain = options["groups"] == 1 and max(options["dilation"]) == 1
+        strided = plain and max(options["stride"]) > 1
+        self.keep(weight=weight, phases=_phases(weight, *options["stride"]) if strided else None)
         self.source, self.target, self.options = tuple(source), tuple(target), options
         self.fan_in = weight[0].numel()
         self.fan_out = weight[:, 0].numel() // options["groups"]
@@ -45,10 +49,36 @@ class Convolution(Affine):
 
     def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
         images = rows.reshape(-1, *self.target)
+        if self.phases is not None:
+            return [self._pull_by_phase(images).view(*rows.shape[:2], -1)]
         pulled = F.conv_transpose2d(
             images, self.weight, output_padding=self.leftover, **self.options
         )
         return [pulled.reshape(*rows.shape[:2], -1)]
+
+    def _pull_by_phase(self, images: Tensor) -> Tensor:
+        """A strided transposed convolution as a plain one, which is several times as fast.
+
+        Input pixels that are a whole stride apart meet the same taps of the kernel. So each such
+        phase is one channel of a plain convolution, and the phases are then interleaved.
+        """
+        assert self.phases is not None
+        (down, across), (top, left) = self.options["stride"], self.options["padding"]
+        full = F.conv2d(images, self.phases, padding=[size - 1 for size in self.phases.shape[2:]])
+        full = full.unflatten(1, (down, across, -1))
+        # Pixels past the last window get nothing.
+        pulled = (images.new_zeros if any(self.leftover) else images.new_empty)(
+            len(images), *self.source
+        )
+        for y, x in itertools.product(range(down), range(across)):
+            (row, y_phase), (column, x_phase) = divmod(y + top, down), divmod(x + left, across)
+            target, phase = (
+                pulled[:, :, y::down, x::across],
+                full[:, y_phase, x_phase, :, row:, column:],
+            )
+            height, width = map(min, target.shape[2:], phase.shape[2:])
+            target[:, :, :height, :width] = phase[:, :, :height, :width]
+        return pulled
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         convolved = write(
@@ -61,6 +91,13 @@ class Convolution(Affine):
             group=self.options["groups"],
         )
         return write("Flatten", convolved)
+
+
+def _phases(weight: Tensor, down: int, across: int) -> Tensor:
+    """The kernel's taps by phase, mirrored: `[down * across * inputs, outputs, height, width]`."""
+    padded = F.pad(weight, (0, -weight.shape[3] % across, 0, -weight.shape[2] % down))
+    taps = padded.unflatten(3, (-1, across)).unflatten(2, (-1, down))
+    return taps.permute(3, 5, 1, 0, 2, 4).flatten(0, 2).flip(2, 3).contiguous()
 
 
 @rule("convolution", "_convolution")

@@ -1,5 +1,6 @@
 """Products with a constant matrix."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -67,13 +68,8 @@ def times(rows: Tensor, weight: Tensor) -> Tensor:
     PyTorch takes that route on a single thread too.
     """
     count, width = rows.shape
-    if (
-        rows.is_cpu
-        and rows.dtype == torch.float32
-        and count % ONEDNN_BATCH == 0
-        and count * weight.numel() >= ONEDNN_FROM
-    ):
-        image = rows.reshape(ONEDNN_BATCH, -1, 1, width).permute(0, 3, 1, 2)
+    if rows.is_cpu and rows.dtype == torch.float32 and count * weight.numel() >= ONEDNN_FROM:
+        image = rows.reshape(math.gcd(count, ONEDNN_BATCH), -1, 1, width).permute(0, 3, 1, 2)
         kernel = weight.view(-1, 1, 1, width).permute(0, 3, 1, 2)
         return F.conv2d(image, kernel).permute(0, 2, 3, 1).reshape(count, -1)
     return F.linear(rows, weight)

@@ -1,0 +1,1 @@
+"""Long runs. Each is a command: `python -m benchmarks.NAME`."""
