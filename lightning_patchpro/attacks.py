@@ -17,6 +17,7 @@ __all__ = ["Attack"]
 
 EPS = 2.0**-6
 STEP = 1 / 16
+WIDEST_SCORES = 10
 DIGITS, BASE = 4, 16
 FEWEST_CLASSES = 4  # the DLR loss reads the four highest scores
 MOST_TARGETS = 10  # AutoAttack aims at the nine runners-up
@@ -109,7 +110,11 @@ class _Cubes(nn.Module):
         self.run = lambda inputs: model(inputs).flatten(1)  # not a submodule: its mode must stay
         self.lower, self.upper = lower, upper
         with torch.no_grad():
-            self.classes = max(FEWEST_CLASSES, self.run(lower[:1]).shape[1])
+            scores = self.run(lower / 2 + upper / 2)
+        self.classes = max(FEWEST_CLASSES, scores.shape[1])
+        # Scores far apart saturate the softmax, and a zero gradient would pass for a defence.
+        spread = scores.amax(1, keepdim=True) - scores.amin(1, keepdim=True)
+        self.temperature = (spread / WIDEST_SCORES).nan_to_num(1, 1).clamp(min=1)
         if lower.ndim == 4 and lower.shape[2] == lower.shape[3] >= DIGITS:
             channels, side = lower.shape[1:3]
         else:
@@ -137,7 +142,7 @@ class _Cubes(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         digits = (images.detach()[:, 0, -1, :DIGITS] * BASE).long().clamp(0, BASE - 1)
         boxes = (digits * self.powers).sum(1).clamp(max=len(self.lower) - 1)
-        scores = self.run(self.to_inputs(images, boxes))
+        scores = self.run(self.to_inputs(images, boxes)) / self.temperature[boxes]
         if scores.shape[1] < self.classes:  # pad with classes that never win
             lowest, highest = scores.detach().aminmax(dim=1, keepdim=True)
             padding = (2 * lowest - highest - 1).expand(-1, self.classes - scores.shape[1])

@@ -156,7 +156,7 @@ def python(*arguments, check=True):
         env=environment(),
         capture_output=True,
         text=True,
-        timeout=240,
+        timeout=150,
     )
     assert not check or done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
     return done

@@ -18,7 +18,7 @@ class Unsupported(Exception):
 
 
 class Placed(NamedTuple):
-    """A node whose values the kernel lays out in another order: `slots` index `[batch, neurons]`."""
+    """A node whose values the kernel lays out differently: `slots` index `[batch, neurons]`."""
 
     node: int
     slots: Tensor

@@ -27,16 +27,21 @@ def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -
         samples: From `sample_boxes`. The graph is checked against the model on them.
     """
     wants_grad = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(wants_grad), _eval_mode(model):
-        with full_precision(samples.device), torch.random.fork_rng([]):
-            recorder = Recorder(model)
-            inputs = samples[:TRACED_BATCH].detach().clone()
-            output, _ = _run(model, inputs, start, recorder)
-            graph = _lower(recorder, recorder.read(output), inputs.device, start is not None)
-            with torch.no_grad():
-                for batch in (1, len(samples)):
-                    expected, root = _run(model, samples[:batch].clone(), start, None)
-                    _compare(graph, root, expected, start is not None)
+    with (
+        torch.inference_mode(False),
+        torch.set_grad_enabled(wants_grad),
+        _eval_mode(model),
+        full_precision(samples.device),
+        torch.random.fork_rng([]),
+    ):
+        recorder = Recorder(model)
+        inputs = samples[:TRACED_BATCH].detach().clone()
+        output, _ = _run(model, inputs, start, recorder)
+        graph = _lower(recorder, recorder.read(output), inputs.device, start is not None)
+        with torch.no_grad():
+            for batch in (1, len(samples)):
+                expected, root = _run(model, samples[:batch].clone(), start, None)
+                _compare(graph, root, expected, start is not None)
     return graph
 
 

@@ -50,7 +50,7 @@ class DeepPoly(nn.Module):
     def forward(self, lower: Any, upper: Any, C: Any = None) -> Bound:
         """Bound `C @ model(x)` on boxes `[boxes, *input_shape]`.
 
-        `C` is `[boxes, rows, outputs]`, or `[rows, outputs]` for all boxes; by default the identity.
+        `C` is `[boxes, rows, outputs]`, or `[rows, outputs]` for all boxes. None is the identity.
         """
         lower, upper = self._boxes(lower, upper)
         graph = capture(self.model, sample_boxes(lower, upper))

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class Graph(nn.Module):
-    """Node 0 is the input, node k + 1 is `operators[k]` of `sources[k]`, and the last is the output.
+    """Node 0 is the input, node k + 1 is `operators[k]` of `sources[k]`, and the last the output.
 
     Every node is flat: `[batch, neurons]`.
     """

@@ -26,12 +26,10 @@ _MOVES = {
     **dict.fromkeys(["constant_pad_nd", "fill", "masked_fill"], ("self", "value")),
     "copy": ("self", "src"),
     "where": ("self", "other"),
-    **dict.fromkeys(
-        ["clone", "_to_copy", "index", "index_select", "gather", "flip", "roll", "repeat"]
-        + ["pixel_shuffle", "pixel_unshuffle", "reflection_pad1d", "reflection_pad2d"]
-        + ["replication_pad1d", "replication_pad2d"],
-        ("self",),
-    ),
+    **dict.fromkeys(["clone", "_to_copy", "flip", "roll", "repeat"], ("self",)),
+    **dict.fromkeys(["index", "index_select", "gather"], ("self",)),
+    **dict.fromkeys(["pixel_shuffle", "pixel_unshuffle"], ("self",)),
+    **{f"{kind}_pad{n}d": ("self",) for kind in ("reflection", "replication") for n in (1, 2)},
 }
 _SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"} | {
     f"new_{kind}" for kind in ("empty", "empty_strided", "zeros", "ones", "full")

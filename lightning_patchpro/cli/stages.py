@@ -8,7 +8,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.cli import (
+    LightningArgumentParser,
+    LightningCLI,
+    LRSchedulerCallable,
+    OptimizerCallable,
+)
 
 from ..formats.files import read_bytes, read_text
 from ..repair.folder import check_target, write_file
@@ -32,7 +37,7 @@ class _Cli(LightningCLI):
         parser.add_argument(
             "--output",
             type=str | None,
-            help="The folder that gets fit's repair, or predict's predictions.npy. By default it is in the log folder.",
+            help="The folder for fit's repair or predict's outputs. Default: in the log folder.",
         )
         parser.add_argument(
             "--overwrite",
@@ -42,10 +47,18 @@ class _Cli(LightningCLI):
             default=False,
             help="Replace a repair in that folder.",
         )
+        # Lightning's own versions of these two ask for the parameters before the regions are found.
+        parser.add_argument(
+            "--optimizer", type=OptimizerCallable | None, help="As --model.optimizer."
+        )
+        parser.add_argument(
+            "--lr_scheduler", type=LRSchedulerCallable | None, help="As --model.lr_scheduler."
+        )
 
     def before_instantiate_classes(self) -> None:
         config = self.config[self.subcommand]
-        config.model.start_from = config.repair or config.model.start_from
+        for short, name in (("repair", "start_from"), ("optimizer",) * 2, ("lr_scheduler",) * 2):
+            config.model[name] = config[short] or config.model[name]
         if self.subcommand != "fit" and not (config.model.start_from or config.ckpt_path):
             raise ValueError(
                 f"{self.subcommand} needs a repair: pass --repair DIR or --ckpt_path FILE."
@@ -72,7 +85,7 @@ class _Cli(LightningCLI):
         self._save()
 
     def predict(self, **arguments: Any) -> None:
-        batches = self.trainer.predict(**{**arguments, "return_predictions": True}) or []
+        batches: Any = self.trainer.predict(**{**arguments, "return_predictions": True}) or []
         shares = Ranks.of(self.trainer).gather([row for batch in batches for row in batch.cpu()])
         if self.trainer.is_global_zero:  # rank r got rows r, r + ranks, ...
             rows = [shares[k % len(shares)][k // len(shares)] for k in range(sum(map(len, shares)))]
@@ -109,6 +122,7 @@ def run_stage(arguments: list[str]) -> int:
             save_config_kwargs={"overwrite": True},
             parser_kwargs={"prog": "patchpro", "parser_mode": "omegaconf", "exit_on_error": False},
             load_from_checkpoint_support=False,
+            auto_configure_optimizers=False,
         )
     except argparse.ArgumentError as error:
         raise ValueError(" ".join(str(error).split())) from error

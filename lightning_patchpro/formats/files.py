@@ -8,6 +8,11 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
+ACAS_XU = (
+    " The ACAS Xu networks and properties are in benchmarks/acasxu of "
+    "https://github.com/stanleybak/vnncomp2021."
+)
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,8 +30,9 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     """The file's content, unpacked if it is gzipped, and refused above `limit` bytes."""
     path = Path(path).expanduser()
     if not path.is_file():
+        hint = ACAS_XU if "acasxu" in str(path).lower() else ""
         raise FileNotFoundError(
-            f"{path} is a folder, not a file." if path.is_dir() else f"{path} does not exist."
+            f"{path} is not a file." if path.exists() else f"{path} does not exist.{hint}"
         )
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"

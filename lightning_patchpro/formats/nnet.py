@@ -9,7 +9,7 @@ from ..extras import require
 
 
 def nnet_to_onnx(text: str) -> Any:
-    """The bare ReLU network, on normalised inputs and outputs: the header's scaling is not applied."""
+    """The bare ReLU network, in normalised units: the header's scaling is not applied."""
     lines = iter(
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
@@ -35,7 +35,8 @@ def nnet_to_onnx(text: str) -> Any:
 
     onnx = require("onnx", "onnx")
     helper = onnx.helper
-    nodes, weights, value = [], [], "input"
+    weights: list[Any] = []
+    nodes, value = [], "input"
     for layer, (inputs, outputs) in enumerate(pairwise(sizes)):
         names = [f"weight_{layer}", f"bias_{layer}"]
         matrix = np.array([numbers(inputs) for _ in range(outputs)], np.float32)

@@ -178,7 +178,7 @@ class OnnxNetwork(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[1:].numel() != torch.Size(self.file_shape).numel():
             raise ValueError(
-                f"Expected inputs of shape [batch, {', '.join(map(str, self.input_shape))}], but got {list(x.shape)}."
+                f"Expected a batch of {list(self.input_shape)}, but got {list(x.shape)}."
             )
         if len(x) == 0:
             return x.new_zeros(0, *self.output_shape)

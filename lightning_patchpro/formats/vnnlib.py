@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from ..properties.arguments import as_float64
 from ..properties.definitions import BoxProperty, Property
 from .files import PathLike, read_text, suffix_of
 from .network import SUFFIXES
@@ -40,11 +41,12 @@ def read_vnnlib(path: PathLike, *, input_shape: Sequence[int] | None = None) -> 
         boxes = _clauses_by_box(formula, inputs, formula.count("Y"))
         return [
             BoxProperty(
-                *(torch.tensor(end, dtype=torch.float64, device="cpu").view(shape) for end in box),
+                as_float64(lower, "lower").view(shape),
+                as_float64(upper, "upper").view(shape),
                 clauses,
                 name=Path(path).name + (f"[{number}]" if len(boxes) > 1 else ""),
             )
-            for number, (box, clauses) in enumerate(boxes.items())
+            for number, ((lower, upper), clauses) in enumerate(boxes.items())
         ]
     except ValueError as error:
         raise ValueError(

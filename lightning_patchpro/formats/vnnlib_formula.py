@@ -22,7 +22,7 @@ Sum = dict[Variable | None, Fraction]
 
 
 class Inequality(NamedTuple):
-    """`sum(weight * variable) <= limit`. A strict one is widened to this, which is the safe side."""
+    """`sum(weight * variable) <= limit`. A strict one is widened to this, on the safe side."""
 
     weights: dict[Variable, Fraction]
     limit: Fraction

@@ -64,7 +64,7 @@ class Allocated(nn.Module):
     proved: Tensor
 
     def __init__(
-        self, repair: Repair, patching: LabelPatching | None = None, **tensors: Tensor
+        self, repair: Repair, tensors: dict[str, Tensor], patching: LabelPatching | None = None
     ) -> None:
         super().__init__()
         self.patching = LabelPatching(repair) if patching is None else patching
@@ -109,7 +109,7 @@ class Allocated(nn.Module):
         holds[mine[(repair.regions.label[other] != label[mine]) | ~proved[other]]] = False
         mine, other = self.index.meeting(self.lower, self.upper)
         holds[mine[(other < mine) & (label[other] != label[mine])]] = False
-        return Allocated(repair, patching, **{**self.tensors(), "proved": holds})
+        return Allocated(repair, {**self.tensors(), "proved": holds}, patching)
 
 
 def open_regions(repair: Repair, inputs: Tensor, labels: Any, radius: Any) -> dict[str, Tensor]:
@@ -137,7 +137,7 @@ def extend(allocated: Allocated | None, repair: Repair, opened: dict[str, Tensor
             name: torch.cat([earlier[name], new.to(repair.device)]) if earlier else new.clone()
             for name, new in opened.items()
         }
-        return Allocated(repair, None if allocated is None else allocated.patching, **joined)
+        return Allocated(repair, joined, None if allocated is None else allocated.patching)
 
 
 def on_arrival(

@@ -99,8 +99,8 @@ class _Pairs:
         # Region 0 is always a candidate, so that no tensor below is empty.
         found = write("NonZero", write("Or", near, torch.arange(count, device="cpu") == 0))
         self.sample, region = write("Gather", found, 0), write("Gather", found, 1)
-        ends = (write("Gather", end, region) for end in (table.lower, table.upper))
-        holds = self._within(write("Gather", write.inputs, self.sample), *ends, axis=1)
+        lower, upper = (write("Gather", end, region) for end in (table.lower, table.upper))
+        holds = self._within(write("Gather", write.inputs, self.sample), lower, upper, axis=1)
         self.batch = write("Shape", write.inputs, end=1)
         candidate = write("Where", holds, region, count)
         self.owner = write(

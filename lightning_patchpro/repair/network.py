@@ -33,6 +33,8 @@ class RepairedNetwork(nn.Module):
     another type is refused.
     """
 
+    _proved: Tensor
+
     def __init__(self, contents: saved.Contents, *, search: bool = False) -> None:
         super().__init__()
         self._repair = contents.repair

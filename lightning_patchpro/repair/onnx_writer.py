@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..extras import require
 from .base import Base
@@ -126,7 +126,7 @@ def _export_backbone(base: Base, samples: Tensor) -> Any:
     require("onnxscript", "onnx")
     with warnings.catch_warnings(action="ignore"):
         program = torch.onnx.export(
-            base.eval(),
+            nn.Sequential(base).eval(),  # the exporter keeps the name `graph` for itself
             (samples,),
             input_names=["input"],
             output_names=["output", "features"],

@@ -119,7 +119,7 @@ def _unpack(
         repair,
         manifest["dose"],
         from_dict(manifest["certificate"]) if trusted else None,
-        Allocated(repair, **allocated) if allocated else None,
+        Allocated(repair, allocated) if allocated else None,
         manifest["capacity"],
     )
 

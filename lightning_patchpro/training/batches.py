@@ -34,7 +34,7 @@ def split_batch(batch: Any) -> Batch:
         parts = [tensors[inputs], tensors[labels]] if inputs and labels else list(tensors.values())
     if not isinstance(parts, Sequence) or len(parts) < 2 or not isinstance(parts[0], Tensor):
         raise ValueError(
-            f"Data must come as (input tensor, label) pairs, but a batch is a {type(batch).__name__} without them."
+            f"Data must be (input tensor, label) pairs, but got a {type(batch).__name__}."
         )
     if not parts[0].is_floating_point():
         raise ValueError(
@@ -55,7 +55,7 @@ def deal(source: Any, ranks: Ranks, size: int | None = None) -> Iterator[Batch |
     ):
         source = torch.utils.data.TensorDataset(*map(torch.as_tensor, source))
     loader = source if isinstance(source, DataLoader) else None
-    dataset = source if loader is None else loader.dataset
+    dataset: Any = source if loader is None else loader.dataset
     if isinstance(dataset, IterableDataset) or (
         loader is not None and loader.batch_sampler is None
     ):
@@ -64,7 +64,7 @@ def deal(source: Any, ranks: Ranks, size: int | None = None) -> Iterator[Batch |
         return
     if not hasattr(dataset, "__getitem__") or isinstance(dataset, str):
         raise TypeError(
-            f"Expected a Dataset, DataLoader or LightningDataModule, but got {type(source).__name__}."
+            f"Expected a Dataset, DataLoader or data module, but got a {type(source).__name__}."
         )
     collate = default_collate if loader is None else loader.collate_fn
     rows = list(range(len(dataset))) if loader is None else _rows_of(loader)

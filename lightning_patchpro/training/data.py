@@ -22,7 +22,7 @@ class Epoch:
 
 
 class Dealt:
-    """Batches (inputs, labels, positions). Those of other ranks are empty, so no rank runs short."""
+    """Batches (inputs, labels, positions). Other ranks' are empty, so that no rank runs short."""
 
     def __init__(self, dataset: Any, ranks: Ranks, size: int) -> None:
         self.dataset, self.ranks, self.size = dataset, ranks, size
@@ -40,7 +40,8 @@ class DataLogic:
     """Finds adversarial examples in `source` for `fit`, and gives test data to the other stages.
 
     Args:
-        source: `"mnist"`, `"cifar10"` or `"tiny_imagenet"`; an `.npz` file; an image folder; or a `Dataset`.
+        source: `"mnist"`, `"cifar10"` or `"tiny_imagenet"`; an `.npz` file; an image folder;
+            or a `Dataset`.
         radius: A number, or a fraction such as `"8/255"`.
         count: How many regions to find (the paper's n).
         test: The test data, in the same forms. A named source brings its own.
@@ -88,7 +89,7 @@ class DataLogic:
     def predict_dataloader(self) -> DataLoader:
         if self._test is None:
             raise ValueError("There is nothing to predict on. Give the data module test data.")
-        return DataLoader(self._load(self._test, train=False), self._batch_size)
+        return DataLoader(self._load(self._test, train=False), batch_size=self._batch_size)
 
     def _search(self) -> AdversarialRegions | None:
         if self._regions is not None:

@@ -133,7 +133,8 @@ def _check_inputs(model: nn.Module, properties: Sequence[Property]) -> None:
         for one in properties:
             if one.lower[0].numel() != inputs:
                 raise ValueError(
-                    f"{one.name or 'A property'} has {one.lower[0].numel()} inputs, but the network has {inputs}."
+                    f"{one.name or 'A property'} has {one.lower[0].numel()} inputs, "
+                    f"but the network has {inputs}."
                 )
 
 

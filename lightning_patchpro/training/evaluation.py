@@ -20,7 +20,7 @@ from ..properties.regions import NO_LABEL
 from ..properties.sampling import random_points
 from ..repair.allocation import open_regions
 from ..repair.network import RepairedNetwork
-from ..repair.search import batch_size, worst_points
+from ..repair.search import Network, batch_size, worst_points
 from .options import with_defaults
 from .ranks import Ranks
 
@@ -90,18 +90,19 @@ class Evaluation:
         self.repair, self.regions = contents.repair, contents.repair.regions
         # Allocation is tried on a twin, which leaves the user's network as it is.
         self.twin = RepairedNetwork(replace(contents, allocated=None, capacity=0))
-        self.networks = {
+        self.networks: dict[str, Network] = {
             "base": self._base,
             "repaired": RepairedNetwork(replace(contents, capacity=0)),
         }
         self.attack = None
         if attacks and (self.regions.label != NO_LABEL).any():
             self.attack = Attack(settings["attack"], **settings["attack_options"])
-        self.metrics = {
-            (name, side): make(sync_on_compute=ranks.size > 1).to(self.repair.device)
-            for name, make in METRICS.items()
-            for side in SIDES
-        }
+        with self.repair.device:
+            self.metrics = {
+                (name, side): make(sync_on_compute=ranks.size > 1)
+                for name, make in METRICS.items()
+                for side in SIDES
+            }
         self.size = min(250, batch_size(self.regions.lower.shape[1]))
 
     @torch.no_grad()
@@ -216,7 +217,7 @@ class Evaluation:
         self,
         name: str,
         side: str,
-        network: Callable[[Tensor], Tensor],
+        network: Network,
         attempts: list[Tensor],
         labels: Tensor,
     ) -> None:

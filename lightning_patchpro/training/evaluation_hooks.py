@@ -18,6 +18,11 @@ from .job import Job
 from .ranks import Ranks
 
 
+AGREED = {"sync_dist": True, "rank_zero_only": True}
+"""Logs a value that all ranks already share. Lightning then neither asks for a reduction nor
+makes one, which it would do at different moments on different ranks, in the midst of ours."""
+
+
 class EvaluationHooks:
     """The regions are measured first, and then any batches of test data."""
 
@@ -102,7 +107,7 @@ class EvaluationHooks:
         results, self._evaluation = self._evaluation.results(), None
         for name, sides in results.items():
             for side, value in sides.items():
-                self.log(f"{stage}/{'base_' * (side == 'base')}{name}", value, sync_dist=True)
+                self.log(f"{stage}/{'base_' * (side == 'base')}{name}", value, **AGREED)
         folder = self.trainer.log_dir  # every rank must ask
         if self.trainer.is_global_zero:
             print(table(results))

@@ -1,5 +1,7 @@
 """Samples the box in which a region's features lie."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -32,7 +34,7 @@ def _hull(base: Base, regions: Regions, wanted: Tensor, sampling: Sampling, size
         lowest = base(regions.centre[wanted])[1].nan_to_num(0, 0, 0)
     highest = lowest.clone()
     widest = float((regions.upper[wanted] - regions.lower[wanted]).max())
-    attacks = [
+    attacks: list[tuple[int, int, Any]] = [
         (sampling["pgd_rounds"], sampling["pgd_steps"], sampling["pgd_step_size"]),
         (sampling["fgsm_samples"], 1, widest / 2),  # one step of the radius, from a random start
     ]
@@ -54,6 +56,6 @@ def _hull(base: Base, regions: Regions, wanted: Tensor, sampling: Sampling, size
             start = random_points(lower, upper, seed)
             for _ in ascend(
                 observed, regions.conditions[region], lower, upper, start, steps, step_size
-            ):  # type: ignore[arg-type]
+            ):
                 pass
     return torch.stack([lowest, highest])

@@ -32,7 +32,7 @@ class Job:
         self, model: nn.Module, properties: Any, options: Options, start_from: Any = None
     ) -> None:
         self.model, self.options = freeze(model), options
-        self.home = device_of(self.model)
+        self.home = self.device = device_of(self.model)
         self.earlier = None if start_from is None else self._open(start_from)
         self.search = properties if isinstance(properties, AdversarialRegions) else None
         self.run: RepairRun | None = None
@@ -56,11 +56,13 @@ class Job:
         if self.run is None:
             raise ValueError(
                 "There are no properties to repair. Pass some to PatchRepairModule, or fit with a "
-                "RepairDataModule. To find them in your own data, pass AdversarialRegions(data, radius)."
+                "RepairDataModule. To find them in your own data, pass "
+                "AdversarialRegions(data, radius)."
             )
         return self.run
 
     def to(self, device: torch.device) -> None:
+        self.device = device
         with torch.inference_mode(False):
             for part in (
                 self.model,
@@ -126,7 +128,7 @@ class Job:
         properties = flatten_properties(_read_paths(properties))
         earlier = None if self.earlier is None else self.earlier.repair.snapshot()
         with torch.inference_mode(False):
-            repair = draft(self.model, properties, self.options, earlier)
+            repair = draft(self.model, properties, self.options, earlier).to(self.device)
         self.run = RepairRun(
             repair, self.options, self.earlier, 0 if earlier is None else len(earlier.regions)
         )

@@ -17,25 +17,25 @@ from . import board
 from .adversarial import AdversarialRegions
 from .data import Epoch
 from .evaluation import EvaluationSettings, check_settings
-from .evaluation_hooks import EvaluationHooks
+from .evaluation_hooks import AGREED, EvaluationHooks
 from .job import Job
 from .optimizer import PolyakDescent
 from .options import Options, Sampling, Schedule
 from .ranks import Ranks
-from .refinement import RefinementLogic, default_optimizer
+from .refinement import RefinementLogic
 from .run import RepairRun
 
 
 class ModuleLogic(EvaluationHooks):
     """Trains patches for a frozen model until its properties are proved.
 
-    The model is copied, so it is never changed. After `Trainer.fit`, see `certificate` and `repaired`.
+    The model is copied, and never changed. After `Trainer.fit`, see `certificate` and `repaired`.
 
     Args:
         model: The network to repair, in float32.
-        properties: `LocalRobustness`, `SafetyProperty`, VNN-LIB files or the result of `read_vnnlib`,
-            or a list of these; or `AdversarialRegions`. None takes them from a `RepairDataModule`,
-            a checkpoint or `start_from`.
+        properties: `LocalRobustness`, `SafetyProperty`, a VNN-LIB file, the result of
+            `read_vnnlib`, or a list of these; or `AdversarialRegions`. None takes them from a
+            `RepairDataModule`, a checkpoint or `start_from`.
         dose: `"minimal"` changes an output only as far as it must. `"full"` is the paper's sum.
         feature_layer: Repair behind this module's input, for a network too large to bound.
             `"auto"` is the last linear layer.
@@ -48,7 +48,7 @@ class ModuleLogic(EvaluationHooks):
             all, unless a linear patch would pass 32,768 weights.
         clamp_features: Clamp features into their sampled box, which makes the proof cover the
             whole region. Without it, as in the paper, the status is `"sampled"`.
-        clip_loss: Without it the loss is the paper's for feature space, and training never stops early.
+        clip_loss: False is the paper's loss for feature space, which never stops early.
         sampling: How feature boxes are sampled.
         optimizer: Makes an optimiser from parameters. The default needs no tuning.
         lr_scheduler: Makes a scheduler from the optimiser. It steps each epoch.
@@ -58,6 +58,7 @@ class ModuleLogic(EvaluationHooks):
 
     _refinement: type[RefinementLogic]
     print: Any
+    save_hyperparameters: Any
 
     def __init__(
         self,
@@ -97,9 +98,7 @@ class ModuleLogic(EvaluationHooks):
         self._job = Job(model, properties, options, start_from)
         self._validation_limit: Any = None
         self._adopt_patches()
-        self.save_hyperparameters(
-            {**vars(self._schedule), **vars(options), "evaluation": self._settings}
-        )  # type: ignore[attr-defined]
+        self.save_hyperparameters({**vars(self._schedule), **vars(options)})
 
     @property
     def repaired(self) -> RepairedNetwork:
@@ -126,13 +125,7 @@ class ModuleLogic(EvaluationHooks):
         }
         for name, value in scalars.items():
             self.log(
-                name,
-                value,
-                prog_bar=True,
-                on_step=False,
-                on_epoch=True,
-                batch_size=1,
-                sync_dist=True,
+                name, value, prog_bar=True, on_step=False, on_epoch=True, batch_size=1, **AGREED
             )
         return loss * run.ranks.size  # DDP averages the ranks' gradients, and the loss is their sum
 
@@ -141,7 +134,7 @@ class ModuleLogic(EvaluationHooks):
         optimizer = (
             self._make_optimizer(run.patches.parameters())
             if self._make_optimizer
-            else default_optimizer(run)
+            else PolyakDescent(run)
         )
         if self._make_scheduler is None:
             return optimizer
@@ -151,14 +144,12 @@ class ModuleLogic(EvaluationHooks):
         }
 
     def configure_callbacks(self) -> list[Any]:
-        if any(
-            isinstance(callback, RefinementLogic)
-            for callback in self.trainer.callbacks
-            if not getattr(callback, "_added", False)
-        ):
+        present = [c for c in self.trainer.callbacks if isinstance(c, RefinementLogic)]
+        # One that an earlier module left in this Trainer gives way if its settings differ.
+        if any(not c._is_default or c.schedule == self._schedule for c in present):
             return []
         callback = self._refinement(**vars(self._schedule))
-        callback._added = True  # type: ignore[attr-defined]
+        callback._is_default = True
         return [callback]
 
     def setup(self, stage: str) -> None:
@@ -186,10 +177,8 @@ class ModuleLogic(EvaluationHooks):
     def on_train_epoch_end(self) -> None:
         run = self._run
         if run.epoch == 0 and run.iteration and self.trainer.progress_bar_callback:
-            total = len(run.repair.regions)
-            self.print(
-                f"iteration {run.iteration}: proved {run.proved_count()}/{total}, {len(run.repair.boxes)} boxes"
-            )
+            proved = f"{run.proved_count()}/{len(run.repair.regions)}"
+            self.print(f"iteration {run.iteration}: proved {proved}, {len(run.repair.boxes)} boxes")
 
     def on_train_end(self) -> None:
         trainer, run = self.trainer, self._run
@@ -236,10 +225,8 @@ class ModuleLogic(EvaluationHooks):
             self.patches = self._job.run.patches.requires_grad_(True)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
-        """Follow moves and ignore casts: whatever the `Trainer`'s precision, the repair is float32."""
-        self._job.to(
-            fn(next(self.parameters(), torch.empty(0, device=self._job.home)).new_empty(0)).device
-        )  # type: ignore[attr-defined]
+        """Follow moves and ignore casts: the repair is float32 at any `Trainer` precision."""
+        self._job.to(fn(torch.empty(0, device=self._job.device)).device)
         return self
 
 

@@ -1,15 +1,14 @@
 """The default optimiser."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..bounds.backward import weigh
 from .draft import patch_extents
-
-if TYPE_CHECKING:
-    from .run import RepairRun
+from .run import RepairRun
 
 OVERSHOOT = 1.9
 LONGEST = 4.0
@@ -24,7 +23,7 @@ class PolyakDescent(torch.optim.Optimizer):
     bisection, the step shrinks whenever the loss rises. `lr` scales all steps.
     """
 
-    def __init__(self, run: "RepairRun") -> None:
+    def __init__(self, run: RepairRun) -> None:
         super().__init__(run.patches.parameters(), {"lr": 1.0})
         self.run = run
         self._units: Tensor | None = None
@@ -34,31 +33,38 @@ class PolyakDescent(torch.optim.Optimizer):
         with torch.enable_grad():
             result = None if closure is None else closure()
         loss, worst = self.run.patch_loss, self.run.patch_worst
-        pairs = [(p, metric) for p, metric in self._metrics(worst) if p.grad is not None]
-        if not pairs or not loss.any():
+        if not self.run.options.clip_loss:  # no zero to aim at: keep to the first step's length
+            worst = self._memory.setdefault("first", worst)
+        if not worst.any():
             return result
-        directions = [p.grad * metric for p, metric in pairs]
-        norm = sum(
-            torch.linalg.vecdot(d.flatten(1), p.grad.flatten(1))
-            for d, (p, _) in zip(directions, pairs)
-        )  # type: ignore[union-attr]
-        assert isinstance(norm, Tensor)
-        # Opposed clauses can cancel in the gradient, so the step is capped by the worst of them.
-        length = (self._pace(loss) * loss / norm).minimum(LONGEST * worst / norm.sqrt())
+        # Each is a parameter, its gradient, and the direction to step against.
+        moves = [(p, p.grad, p.grad * m) for p, m in self._metrics(worst) if p.grad is not None]
+        norm = torch.zeros_like(loss)
+        for _, gradient, direction in moves:
+            norm += weigh(direction.flatten(1)[:, None], gradient.flatten(1))[:, 0]
+        length = worst / norm.sqrt()
+        if self.run.options.clip_loss:
+            # Opposed clauses can cancel in the gradient, so the worst of them caps the step.
+            length = (self._pace(loss) * loss / norm).minimum(LONGEST * length)
         length = length.nan_to_num(0, 0) * self.param_groups[0]["lr"]
-        for (parameter, _), direction in zip(pairs, directions):
+        for parameter, _, direction in moves:
             parameter.addcmul_(direction, length.view(-1, *[1] * (direction.ndim - 1)), value=-1)
         return result
 
+    @property
+    def _memory(self) -> dict[str, Any]:
+        """Checkpoints keep an optimiser's state only under one of its parameters."""
+        return self.state[self.run.patches.biases[-1]]
+
     def _pace(self, loss: Tensor) -> Tensor:
-        state = self.state[self.run.patches.biases[-1]]
-        if state.get("iteration") != self.run.iteration:
-            state.update(iteration=self.run.iteration, pace=torch.full_like(loss, OVERSHOOT))
+        memory = self._memory
+        if memory.get("iteration") != self.run.iteration:
+            memory.update(iteration=self.run.iteration, pace=torch.full_like(loss, OVERSHOOT))
         else:
-            factor = torch.where(loss < state["loss"], 1.2, 0.5)
-            state["pace"] = (state["pace"] * factor).clamp(max=OVERSHOOT)
-        state["loss"] = loss
-        return state["pace"]
+            factor = torch.where(loss < memory["loss"], 1.2, 0.5)
+            memory["pace"] = (memory["pace"] * factor).clamp(max=OVERSHOOT)
+        memory["loss"] = loss
+        return memory["pace"]
 
     def _metrics(self, worst: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Weights that make a step mean the same in any units of input and output."""

@@ -10,8 +10,6 @@ from .options import Schedule
 from .ranks import Ranks
 from .run import RepairRun
 
-PAPER_LEARNING_RATE = 10.0
-
 
 def refine(run: RepairRun, schedule: Schedule) -> bool:
     """Close one epoch, and say whether training is over.
@@ -48,6 +46,7 @@ class RefinementLogic:
         self, max_iterations: int = 25, epochs_per_iteration: int = 10, max_splits: int = 800
     ) -> None:
         self.schedule = Schedule(max_iterations, epochs_per_iteration, max_splits)
+        self._is_default = False
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if not hasattr(pl_module, "_job"):
@@ -61,19 +60,12 @@ class RefinementLogic:
             trainer.should_stop = True
 
 
-def default_optimizer(run: RepairRun) -> torch.optim.Optimizer:
-    """An unclipped loss has no zero to aim at, so it gets the paper's plain descent."""
-    if run.options.clip_loss:
-        return PolyakDescent(run)
-    return torch.optim.SGD(run.patches.parameters(), lr=PAPER_LEARNING_RATE)
-
-
 @torch.inference_mode(False)
 def solve(run: RepairRun, schedule: Schedule, ranks: Ranks) -> RepairedNetwork:
     """A whole fit without a `Trainer`: for the command line, and inside someone else's fit."""
     run.patches.requires_grad_(True)
     run.begin(ranks)
-    optimizer = default_optimizer(run)
+    optimizer = PolyakDescent(run)
     while True:
         optimizer.zero_grad()
         with torch.enable_grad():

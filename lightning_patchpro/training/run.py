@@ -90,7 +90,7 @@ class RepairRun:
             costs = costs.relu() if self.options.clip_loss else costs
             loss = costs.sum()
             report[:, mine] = torch.stack(
-                [violation(bound.excess), costs.sum(1), costs.amax(1)]
+                [violation(bound.excess), costs.sum(1), costs.abs().amax(1)]
             ).detach()
         else:
             loss = sum((0 * p.view(-1)[0] for p in self.patches.parameters()), report.new_zeros(()))
@@ -189,7 +189,7 @@ class RepairRun:
         if carried is not None and carried.allocated is not None:  # unproved: their sums changed
             tensors = carried.allocated.tensors()
             allocated = Allocated(
-                repair, **{**tensors, "proved": torch.zeros_like(tensors["proved"])}
+                repair, {**tensors, "proved": torch.zeros_like(tensors["proved"])}
             )
         capacity = carried.capacity if carried is not None and len(repair.regions.ball) else 0
         contents = Contents(

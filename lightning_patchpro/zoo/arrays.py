@@ -15,7 +15,7 @@ _NAMES = [("images", "labels"), ("inputs", "labels"), ("x", "y"), ("X", "y"), ("
 
 
 class Arrays(Dataset[tuple[Tensor, Tensor]]):
-    """Bytes are images: they are given a channel axis, first, and scaled. Floats stay as they are."""
+    """Bytes are images, which get their channels first and are scaled. Floats stay as they are."""
 
     def __init__(self, inputs: Any, labels: Any) -> None:
         inputs = torch.from_numpy(np.array(inputs))

@@ -92,7 +92,7 @@ class _Block(nn.Module):
 
 
 class ResNet20(nn.Module):
-    """He et al.'s CIFAR network with padded shortcuts, under the key names of Idelbayev's weights."""
+    """He et al.'s CIFAR network with padded shortcuts, keyed as Idelbayev's weights are."""
 
     def __init__(self, classes: int) -> None:
         super().__init__()

@@ -70,7 +70,7 @@ def test_the_papers_form_is_sampled_never_proved():
         ),
         (Apply(lambda x, a: a(a(x))[:, :3], nn.Linear(8, 8)), "auto", "called once"),
         (backbone(), "0", "sin has no rule"),
-        (backbone(), "2.weight", "closest names are 2"),
+        (backbone(), "2.weight", "closest names are 0, 1"),
         (Apply(lambda x: x[:, :3]), "auto", "no linear layer"),
     ],
 )

@@ -74,7 +74,7 @@ class Operator(nn.Module):
         return None
 
     def relax(self, sources: Sequence[Range], spare: int | None) -> Relaxation:
-        """Relax on these ranges. Unless `spare` is None, cover rounding, and that many more ulps."""
+        """Relax on these ranges. Unless `spare` is None, cover rounding and that many ulps more."""
         raise NotImplementedError
 
     def to_onnx(self, write: OnnxWriter, *inputs: str) -> str:

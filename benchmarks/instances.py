@@ -1,0 +1,69 @@
+"""Repairs one network and VNN-LIB pair, and judges the export in onnxruntime."""
+
+import contextlib
+import csv
+import io
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import torch
+from torch import Tensor
+
+from lightning_patchpro import read_network, read_vnnlib
+from lightning_patchpro.cli import main
+from lightning_patchpro.properties.sampling import random_points
+from lightning_patchpro.repair.search import worst_points
+
+from .record import Row
+
+
+def instances(data: Path) -> list[dict[str, str]]:
+    return list(csv.DictReader((data / "instances.csv").read_text().splitlines()))
+
+
+def judge(network: Path, property_file: Path, points: int = 1000) -> Row:
+    """On random points, as many corners, and what PGD finds on the original from a quarter of them."""
+    model, row = (
+        read_network(network),
+        dict.fromkeys(["unsafe before", "unsafe after", "safe points changed"], 0),
+    )
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        start = time.perf_counter()
+        repaired = main(["repair", str(network), str(property_file), "--output", folder]) == 0
+        seconds = time.perf_counter() - start
+        verified = main(["verify", folder]) == 0
+        for box in read_vnnlib(property_file):
+            lower, upper = box.lower.expand(points, -1), box.upper.expand(points, -1)
+            inner = random_points(lower, upper, 0)
+            corners = torch.where(inner > (lower + upper) / 2, upper, lower)
+            starts = inner[: points // 4 if inner.shape[1] < 100 else 16]
+            conditions = box.conditions(model(inner[:1]).numel())[
+                torch.zeros(len(starts), dtype=torch.long)
+            ]
+            found, _ = worst_points(
+                model, conditions, lower[: len(starts)], upper[: len(starts)], starts, 60
+            )
+            batch = torch.cat([inner, corners, found])
+            before, after = (_run(path, batch) for path in (network, Path(folder, "repaired.onnx")))
+            was, now = (
+                torch.stack([(y @ A.T - b).amin(1) for A, b in box.clauses]).amax(0)
+                for y in (before, after)
+            )
+            clearly_safe = was < -2e-6 * before.abs().amax(1)  # beyond the rounding margin
+            row["unsafe before"] += int((was >= 0).sum())
+            row["unsafe after"] += int((~(now < 0)).sum())
+            row["safe points changed"] += int((before != after).any(1)[clearly_safe].sum())
+    return {"proved": repaired and verified, "seconds": seconds, **row}
+
+
+def _run(path: Path, points: Tensor) -> Tensor:
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level, options.intra_op_num_threads = 3, 1
+    session = onnxruntime.InferenceSession(path, options)
+    (declared,) = session.get_inputs()
+    shape = [size if isinstance(size, int) else 1 for size in declared.shape]
+    rows = [session.run(None, {declared.name: x.reshape(shape)})[0].ravel() for x in points.numpy()]
+    return torch.from_numpy(np.stack(rows)).double()

@@ -1,0 +1,109 @@
+"""The programs that `test_processes.py` starts: `python -m tests.training.processes NAME ...`."""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytorch_lightning as pl
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+from lightning_patchpro import (
+    LocalRobustness,
+    PatchRepairModule,
+    RepairAfterFit,
+    RepairDataModule,
+    SafetyProperty,
+)
+from tests.helpers import mlp, trainer, wiggle
+from tests.training.test_data import Data, Project
+
+
+def task(count):
+    """Robustness regions, and one two-sided limit that needs bisection."""
+    model = mlp(4, 16, 3)
+    for parameter in model.parameters():
+        parameter.data *= 3
+    inputs = torch.rand(300, 4)
+    labels = model(inputs).argmax(1)
+    limit = SafetyProperty([2.0, -3, 0, 0], [3.0, 3, 0, 0], [[1, 0, 0], [-1, 0, 0]], [1.5, 1.5])
+    regions = (
+        [LocalRobustness(inputs[: count - 1], (labels[: count - 1] + 1) % 3, 0.01)]
+        if count > 1
+        else []
+    )
+    return model, [*regions, limit], TensorDataset(inputs[-33:], labels[-33:])
+
+
+def outcome(fitter, count):
+    model, properties, test = task(count if isinstance(count, int) else 1)
+    options, data = (
+        {"evaluation": {"attack_options": {"steps": 3}}},
+        RepairDataModule(test=test, batch_size=7),
+    )
+    if count == "found":
+        properties, options["feature_layer"] = None, "auto"
+        inputs = torch.rand(900, 4)
+        data = RepairDataModule(TensorDataset(inputs, model(inputs).argmax(1)), 0.03, 20, test=test)
+    module = PatchRepairModule(model, properties, **options)
+    fitter.fit(module, data)
+    result = {"status": module.certificate.status, "boxes": module.certificate.boxes.tolist()}
+    result["outputs"] = module.repaired(module.repaired._repair.regions.upper).flatten().tolist()
+    result["test"] = fitter.test(module, data, verbose=False)[0]
+    result["validate"] = fitter.validate(module, DataLoader(test, 4), verbose=False)[0]
+    return result
+
+
+def compare():
+    for count in (1, 7, 100, "found"):
+        fitter = trainer(devices=2, strategy="ddp")
+        result = outcome(fitter, count)
+        Path(f"{count}-{fitter.global_rank}.json").write_text(json.dumps(result))
+    repair = RepairAfterFit(radius=0.05, count=3)
+    fitter = trainer(devices=2, strategy="ddp", max_epochs=1, callbacks=[repair])
+    fitter.fit(Project(), Data())
+    assert repair.certificate.proved.tolist() == [True] * 3
+
+
+def spawn():
+    model, properties, _ = task(7)
+    module = PatchRepairModule(model, properties)
+    trainer(devices=2, strategy="ddp_spawn").fit(module)
+    assert module._job.result is not None, "the parent got the certificate, and did not redo it"
+    Path("parent.json").write_text(json.dumps(module.certificate.to_dict()))
+
+
+class Sabotage(pl.Callback):
+    def __init__(self, how):
+        self.how = how
+
+    def on_after_backward(self, fitter, _):
+        if self.how == "kill" and fitter.current_epoch == 13:
+            os.kill(os.getpid(), signal.SIGKILL)
+        if self.how == "fail" and fitter.global_rank == 1:
+            raise OSError("rank 1 broke")
+
+
+def kill():
+    trainer(callbacks=[Sabotage("kill")], enable_checkpointing=True).fit(
+        PatchRepairModule(*task(7)[:2])
+    )
+
+
+def resume():
+    module, fitter = PatchRepairModule(*task(7)[:2]), trainer(devices=2, strategy="ddp")
+    fitter.fit(module, ckpt_path=sys.argv[2])
+    assert module.certificate.proved.all()
+    print("resumed and proved")
+
+
+def fail():
+    trainer(devices=2, strategy="ddp", callbacks=[Sabotage("fail")]).fit(
+        PatchRepairModule(*wiggle())
+    )
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
