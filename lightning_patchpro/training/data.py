@@ -54,12 +54,12 @@ class DataLogic:
 
     def __init__(
         self,
-        source: Dataset | str | None = None,
+        source: Dataset | str | os.PathLike | None = None,
         radius: Any = None,
         count: int = 100,
         *,
-        test: Dataset | str | None = None,
-        root: str | None = None,
+        test: Dataset | str | os.PathLike | None = None,
+        root: str | os.PathLike | None = None,
         domain: Any = (0.0, 1.0),
         batch_size: int = 250,
     ) -> None:

@@ -17,7 +17,6 @@ from .evaluation import Evaluation, table
 from .job import Job
 from .ranks import Ranks
 
-
 AGREED = {"sync_dist": True, "rank_zero_only": True}
 """Logs a value that all ranks already share. Lightning then neither asks for a reduction nor
 makes one, which it would do at different moments on different ranks, in the midst of ours."""

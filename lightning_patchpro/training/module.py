@@ -63,7 +63,7 @@ class ModuleLogic(EvaluationHooks):
     def __init__(
         self,
         model: nn.Module,
-        properties: Property | AdversarialRegions | str | Sequence[Any] | None = None,
+        properties: Property | AdversarialRegions | Sequence[Any] | str | os.PathLike | None = None,
         *,
         dose: str = "minimal",
         feature_layer: str | None = None,

@@ -70,6 +70,38 @@ def test_a_config_as_windows_saves_it(encoding, capsys):
     assert "max_splits: 20" in next(Path().glob("*/*/config.yaml")).read_text()
 
 
+def test_files_and_classes_by_name_and_a_top_level_optimiser():
+    write_inputs()
+    np.savez("a.npz", x=np.float32([[0.5], [0.1]]), y=[0, 0])
+    Path("a.yaml").write_text(WIGGLE, "utf-8")
+    stated = {
+        "class_path": "lightning_patchpro.SafetyProperty",
+        "init_args": {"lower": [0], "upper": [1], "A": [1], "b": -2},
+    }
+    for properties in ("limit.vnnlib", json.dumps(stated), json.dumps([stated, stated])):
+        options = [
+            "--model.properties",
+            properties,
+            "--data.test",
+            "a.npz",
+            "--output",
+            "out",
+            "--overwrite",
+        ]
+        assert (
+            main(["fit", "-c", "a.yaml", *options, "--optimizer", "SGD", "--optimizer.lr", "0.05"])
+            == 0
+        )
+        assert main(["verify", "out"]) == 0
+    assert (
+        main(
+            ["predict", "-c", "a.yaml", "--repair", "out", "--data.test", "a.npz", "--output", "."]
+        )
+        == 0
+    )
+    assert (np.load("predictions.npy") < -2).all()
+
+
 def test_two_processes_from_the_command_line():
     write_inputs()
     Path("a.yaml").write_text(WIGGLE, "utf-8")

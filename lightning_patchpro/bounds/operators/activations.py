@@ -36,7 +36,8 @@ class Activation(Operator):
         return below, floor, above, ceiling
 
     def image(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        return self.forward(lower), self.forward(upper)
+        """The least and the greatest value of f."""
+        return self._extremes(lower, upper, lower.new_zeros(()))
 
     def _extremes(self, lower: Tensor, upper: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         inner = (lower.clamp(min=point).minimum(upper) for point in self.turning_points(slope))
@@ -116,6 +117,9 @@ class Relu(Clamp):
         below = (height - depth).detach().sign().relu()
         return below, below.new_zeros(()), above, above * depth
 
+    def image(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        return lower.relu(), upper.relu()
+
 
 class LeakyRelu(Activation):
     """x above zero, and `slope * x` below, for any `slope [neurons]`."""
@@ -139,9 +143,6 @@ class LeakyRelu(Activation):
 
     def turning_points(self, slope: Tensor) -> Sequence[float]:
         return [0.0]
-
-    def image(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        return self._extremes(lower, upper, lower.new_zeros(()))
 
     def to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return write("PRelu", inputs[0], self.slope)

@@ -1,0 +1,290 @@
+"""The paper's tables, its ablations, and the public benchmarks. Rates are in per cent."""
+
+import contextlib
+import io
+import statistics
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils.data import Subset
+
+from lightning_patchpro import (
+    LocalRobustness,
+    PatchRepairModule,
+    RepairDataModule,
+    SafetyProperty,
+    zoo,
+)
+from lightning_patchpro.attacks import Attack
+from lightning_patchpro.properties.sampling import random_points
+
+from . import acasxu, instances, paper, subjects, trades
+from .record import Record, Row, isolated, run
+from .subjects import data, mnist_network, mnist_regions, timed_fit
+
+COLUMNS = {
+    "proved": "proved",
+    "RSR": "rsr",
+    "RGR": "rgr",
+    "DD": "drawdown",
+    "DSR": "dsr",
+    "accuracy": "accuracy",
+    "DGSR": "dgsr",
+    "cold DGSR": "cold_dgsr",
+    "base's DGSR": "base_dgsr",
+}
+
+
+def tested(
+    model: nn.Module, regions: Any, test: Any, **options: Any
+) -> tuple[PatchRepairModule, Row]:
+    module, seconds = timed_fit(model, regions, **options)
+    with contextlib.redirect_stdout(io.StringIO()):
+        (results,) = subjects.trainer().test(module, RepairDataModule(test=test), verbose=False)
+    rates = {column: 100 * results[f"test/{name}"] for column, name in COLUMNS.items()}
+    return module, {"regions": len(regions), "seconds": seconds, **rates}
+
+
+def on_mnist(
+    name: str, radius: float, count: int, evaluation: dict[str, Any], **options: Any
+) -> Row:
+    model = mnist_network(name)
+    test = zoo.mnist(data("mnist"), train=False)
+    return tested(
+        model, mnist_regions(model, radius, count), test, evaluation=evaluation, **options
+    )[1]
+
+
+def grid(record: Record) -> None:
+    def cell(name: str, radius: float, count: int, seconds: float, dgsr: float) -> Row:
+        row = on_mnist(name, radius, count, {"attacked_inputs": 500})
+        return {**row, "paper's DGSR": dgsr, "paper's seconds": seconds}
+
+    for (name, radius), figures in paper.MNIST.items():
+        for count, *theirs in zip(paper.COUNTS, *figures):
+            record.row("mnist", f"{name}, {radius}, {count}", cell, name, radius, count, *theirs)
+
+
+def autoattack(record: Record) -> None:
+    evaluation = {"attack": "AutoAttack", "attacked_regions": 50, "attacked_inputs": 50}
+    for name, radius in paper.MNIST:
+        record.row("autoattack", f"{name}, {radius}", on_mnist, name, radius, 100, evaluation)
+
+
+def violations(network: nn.Module, regions: LocalRobustness) -> int:
+    """Regions in which PGD, or one of 20 random corners, changes the label."""
+    lower, upper = regions.lower, regions.upper
+    attempts = [Attack("PGD")(network, lower, upper, regions.labels)]
+    attempts += [
+        torch.where(random_points(lower, upper, k) > (lower + upper) / 2, upper, lower)
+        for k in range(20)
+    ]
+    with torch.no_grad():
+        return int(
+            torch.stack([network(x).argmax(1) != regions.labels for x in attempts]).any(0).sum()
+        )
+
+
+def thousand(name: str, radius: float) -> Row:
+    model, row = mnist_network(name), {}
+    regions = mnist_regions(model, radius, 1000)
+    for dose in ("minimal", "full"):
+        module, seconds = timed_fit(model, regions, dose=dose)
+        row[f"proved, {dose}"] = int(module.certificate.proved.sum())
+        row[f"violated, {dose}"] = violations(module.repaired, regions)
+        row[f"seconds, {dose}"] = seconds
+    return {"regions": len(regions), **row}
+
+
+def doses(record: Record) -> None:
+    for name, radius in paper.MNIST:
+        record.row("doses", f"{name}, {radius}", isolated, thousand, name, radius)
+
+
+def acas(record: Record) -> None:
+    rows = [
+        record.row("acasxu: each", name, acasxu.measure, name) for name in subjects.ACAS_NETWORKS
+    ]
+    record.tables["acasxu"] = acasxu.summary(rows)
+    record.save()
+
+
+def public(record: Record) -> None:
+    groups: dict[str, list[Row]] = {}
+    for instance in instances.instances(data()):
+        files = instance["network"], instance["property"]
+        row = record.row("public: each", ", ".join(files), instances.judge, *map(data, files))
+        groups.setdefault(instance["verdict"], []).append(row)
+    record.tables["public"] = {
+        verdict: {
+            "instances": len(rows),
+            "proved and verified": sum(row["proved"] for row in rows),
+            **{
+                key: sum(row[key] > 0 for row in rows)
+                for key in ("unsafe before", "unsafe after", "safe points changed")
+            },
+            "median s": statistics.median(row["seconds"] for row in rows),
+            "longest s": max(row["seconds"] for row in rows),
+        }
+        for verdict, rows in groups.items()
+    }
+    record.save()
+
+
+def on_cifar(radius: str, **options: Any) -> Row:
+    """Regions come from the first half of the images, and test inputs from the second."""
+    model, images = subjects.resnet20(), subjects.cifar10()
+    regions = subjects.regions(model, Subset(images, range(500)), radius, 50)
+    evaluation = {"attacked_inputs": 50, "attack_options": {"steps": 20}}
+    module, row = tested(
+        model,
+        regions,
+        Subset(images, range(500, 1000)),
+        feature_layer="auto",
+        evaluation=evaluation,
+        **options,
+    )
+    repair = module.repaired._repair
+    fresh = Attack("PGD", steps=20)(model, regions.lower, regions.upper, regions.labels, seed=1)
+    features = repair.base(fresh.flatten(1))[1]
+    outside = (features < repair.patching.feature_lower) | (
+        features > repair.patching.feature_upper
+    )
+    return {**row, "fresh attacks outside the box": 100 * float(outside.any(1).float().mean())}
+
+
+def cifar(record: Record) -> None:
+    for radius in ("4/255", "8/255"):
+        record.row("cifar", radius, on_cifar, radius)
+    sampling = {"pgd_rounds": 10, "pgd_steps": 50, "pgd_step_size": "2/255", "fgsm_samples": 50}
+    papers = partial(
+        on_cifar, sampling=sampling, clamp_features=False, clip_loss=False, dose="full"
+    )
+    record.row("cifar", "8/255, the paper's sampling and loss, no clamp", papers, "8/255")
+
+
+def on_imagenet(name: str, count: int = 4) -> Row:
+    if name.startswith("timm/"):
+        model = zoo.image_classifier(name)
+    else:
+        from transformers import AutoModelForImageClassification
+
+        model = zoo.Normalized(
+            AutoModelForImageClassification.from_pretrained(name), [0.5] * 3, [0.5] * 3
+        )
+    images = Subset(zoo.ImageFolder(data("imagenet")), range(2 * count))
+    regions = subjects.regions(model, images, "2/255", count)
+    module, seconds = timed_fit(model, regions, feature_layer="auto")
+    repaired, base = module.repaired, module.repaired._repair.base
+    row = {
+        "regions": len(regions),
+        "proved": int(module.certificate.proved.sum()),
+        "seconds": seconds,
+    }
+    attack, boxes = (
+        Attack("PGD", steps=10, alpha=0.125),
+        (regions.lower, regions.upper, regions.labels),
+    )
+    on_base, fresh = attack(lambda x: base(x)[0], *boxes), attack(repaired, *boxes)
+    wrong = [base(on_base)[0].argmax(1) != regions.labels]
+    wrong.append(
+        (repaired(on_base).argmax(1) != regions.labels)
+        | (repaired(fresh).argmax(1) != regions.labels)
+    )
+    return {
+        **row,
+        "PGD fools the base": int(wrong[0].sum()),
+        "PGD fools the repair": int(wrong[1].sum()),
+    }
+
+
+def wide_head(count: int) -> Row:
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(64, 2048), nn.GELU(), nn.Linear(2048, 1000))
+    regions = LocalRobustness(torch.rand(count, 64), torch.arange(count) % 1000, 0.05)
+    module, seconds = timed_fit(model, regions, feature_layer="auto")
+    return {"regions": count, "proved": int(module.certificate.proved.sum()), "seconds": seconds}
+
+
+def imagenet(record: Record) -> None:
+    for name in ("timm/resnet18.a1_in1k", "google/vit-base-patch16-224"):
+        record.row("imagenet", name, isolated, on_imagenet, name)
+    record.row("imagenet", "a random head of 2,048 by 1,000", isolated, wide_head, 1000)
+
+
+def two_sided(max_splits: int) -> Row:
+    """Random networks must stay in a band 1.5 times as wide as the best plane's residual."""
+    proved, boxes, seconds = 0, [], []
+    for seed in range(20):
+        torch.manual_seed(seed)
+        model = nn.Sequential(
+            nn.Linear(3, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, 1)
+        )
+        points = 4 * torch.rand(20_000, 3) - 2
+        outputs, plane = model(points).detach(), nn.functional.pad(points, (0, 1), value=1)
+        residual = outputs - plane @ torch.linalg.lstsq(plane, outputs).solution
+        half = 0.75 * float(residual.max() - residual.min())
+        module, taken = timed_fit(
+            model,
+            SafetyProperty([-2] * 3, [2] * 3, [[1], [-1]], [3 + half, half - 3]),
+            max_splits=max_splits,
+        )
+        proved += int(module.certificate.proved)
+        boxes.append(int(module.certificate.boxes))
+        seconds.append(taken)
+    return {
+        "proved of 20": proved,
+        "median boxes": statistics.median(boxes),
+        "median s": statistics.median(seconds),
+    }
+
+
+def ablations(record: Record) -> None:
+    variants: dict[str, dict[str, Any]] = {
+        "linear patches (default)": {},
+        "full dose": {"dose": "full"},
+        "no bisection": {"max_splits": 0},
+        "large patches": {"patch_widths": [200] * 3},
+        "one shared patch": {"shared_patch": True},
+        "the paper's recipe": {"dose": "full", "optimizer": partial(torch.optim.SGD, lr=10)},
+    }
+    for name, options in variants.items():
+        record.row(
+            "ablations",
+            name,
+            partial(on_mnist, **options),
+            "fnn_small",
+            0.1,
+            50,
+            {"attacked_inputs": 500},
+        )
+    for name, splits in (("with bisection", 800), ("without", 0)):
+        record.row("ablations: two-sided limits", name, two_sided, splits)
+
+
+def baseline(record: Record) -> None:
+    def cell(name: str, radius: float) -> Row:
+        return {
+            **trades.measure(name, radius),
+            "paper's": " / ".join(map(str, paper.TRADES[name, radius])),
+        }
+
+    for name, radius in paper.TRADES:
+        record.row("trades", f"{name}, {radius}", cell, name, radius)
+
+
+if __name__ == "__main__":
+    parts = {
+        "doses": doses,
+        "mnist": grid,
+        "autoattack": autoattack,
+        "acasxu": acas,
+        "public": public,
+    }
+    run(
+        "tables",
+        __doc__,
+        {**parts, "cifar": cifar, "imagenet": imagenet, "ablations": ablations, "trades": baseline},
+    )

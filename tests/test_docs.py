@@ -1,0 +1,111 @@
+"""The code in the docs runs, and what the docs say of the layout is true."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import torch
+
+import lightning_patchpro
+from lightning_patchpro.bounds.builder import RULES
+from lightning_patchpro.cli import main
+from tests.helpers import ROOT, mlp, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.filterwarnings("ignore:`max_epochs` was not set", "ignore:Checkpoint directory")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_the_python_on_a_page_runs_from_top_to_bottom(page):
+    code, rules = "\n".join(blocks(page, "python")), dict(RULES)
+    assert "assert" in code
+    try:
+        exec(compile(code, page.name, "exec"), {"__name__": "docs"})
+    finally:
+        RULES.clear(), RULES.update(rules)
+
+
+def classifier() -> torch.nn.Module:
+    return mlp(2, 8, 2)
+
+
+def test_the_config_in_the_docs_runs(capsys):
+    import numpy as np
+
+    (config,) = blocks(ROOT / "docs/cli.md", "yaml")
+    Path("a.yaml").write_text(config.replace("my_project.Classifier", "tests.test_docs.classifier"))
+    model, inputs = classifier(), torch.rand(200, 2)
+    model[2].bias.data -= model(inputs).detach().median(0).values
+    torch.save({"state_dict": model.state_dict()}, "last.ckpt")
+    np.savez("train.npz", x=inputs.numpy(), y=model(inputs).argmax(1).numpy())
+    assert main(["fit", "--config", "a.yaml", "--data.count", "2"]) == 0
+    assert "proved 2/2" in capsys.readouterr().out
+
+
+def test_the_commands_in_the_docs_parse():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [
+        shlex.split(line, comments=True)[1:]
+        for line in lines
+        if line.startswith("patchpro") and "--config" in line
+    ]
+    assert len(commands) > 3
+    for command in commands:
+        with pytest.raises(SystemExit, match="0"):
+            main(
+                [*(str(ROOT / a) if a.endswith(".yaml") else a for a in command), "--print_config"]
+            )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^):#]+)(?:#([^)]+))?\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_imports_point_one_way():
+    order = [
+        "extras",
+        "properties",
+        "bounds",
+        "repair",
+        "formats",
+        "attacks",
+        "metrics",
+        "zoo",
+        "training",
+        "unified",
+        "cli",
+    ]
+    package, users = ROOT / "lightning_patchpro", set()
+    for file in package.rglob("*.py"):
+        place = file.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(place) and place[0] in order:
+                target = (node.module or node.names[0].name).split(".")[0]
+                assert order.index(target) <= order.index(place[0]), f"{file} imports {target}"
+        if re.search(r"^\s*(from|import) (pytorch_)?lightning\b", file.read_text("utf-8"), re.M):
+            users.add("/".join(place))
+    assert users == {"cli/stages", "unified", "training/standalone"}
+    assert all(getattr(lightning_patchpro, name).__doc__ for name in lightning_patchpro.__all__)
+
+
+def test_the_demo():
+    output = python(ROOT / "examples/demo.py").stdout
+    assert re.search(r"attacks that succeed +100 +0\nregions proved +0 +100\n", output)
+
+
+def test_the_acas_xu_picture(data):
+    assert "proved 1/1" in python(ROOT / "examples/acasxu_plot.py", data / "acasxu").stdout
+    assert Path("acasxu.png").stat().st_size > 5000
