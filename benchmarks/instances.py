@@ -25,7 +25,7 @@ def instances(data: Path) -> list[dict[str, str]]:
 
 
 def judge(network: Path, property_file: Path, points: int = 1000) -> Row:
-    """On random points, as many corners, and what PGD finds on the original from a quarter of them."""
+    """On random points, as many corners, and what PGD finds on the original."""
     model, row = (
         read_network(network),
         dict.fromkeys(["unsafe before", "unsafe after", "safe points changed"], 0),

@@ -1,4 +1,4 @@
-"""Figures from Chi et al., for PatchPro unless named otherwise. Its RSR, RGR and DSR are all 100."""
+"""Figures from Chi et al., whose PatchPro has an RSR, RGR and DSR of 100 throughout."""
 
 COUNTS = (50, 100, 200, 500, 1000)
 

@@ -18,7 +18,7 @@ from lightning_patchpro import (
     read_network,
     zoo,
 )
-from lightning_patchpro.repair.base import freeze
+from lightning_patchpro.repair.frozen import freeze
 from lightning_patchpro.training.ranks import Ranks
 
 from .record import RESULTS

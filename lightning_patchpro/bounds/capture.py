@@ -76,9 +76,13 @@ def run_checked(model: nn.Module, inputs: Tensor) -> Tensor:
     return output
 
 
+def training_modules(model: nn.Module) -> list[nn.Module]:
+    return [module for module in model.modules() if getattr(module, "training", False)]
+
+
 @contextmanager
 def _eval_mode(model: nn.Module) -> Iterator[None]:
-    training = [module for module in model.modules() if module.training]
+    training = training_modules(model)
     for module in training:
         module.training = False
     try:

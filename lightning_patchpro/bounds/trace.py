@@ -147,6 +147,8 @@ class Recorder(TorchDispatchMode):
         elif self._only_moves(name, traced, result):
             self._move(name, func, traced, result)
         else:
+            if torch.Tag.dynamic_output_shape in func.tags:  # Python can read a shape unseen
+                self._fault(f"branches on data: the shape that {name} gives depends on the input")
             constants = (leaf for leaf in leaves(traced) if isinstance(leaf, Tensor))
             self._fixed |= {_storage(t) for t in constants} - {_storage(t) for t in written}
             for position, tensor in enumerate(results):
@@ -162,7 +164,7 @@ class Recorder(TorchDispatchMode):
         return self.read(value) or (value.clone() if _storage(value) in self._ids else value)
 
     def _only_moves(self, name: str, traced: dict[str, Any], result: Any) -> bool:
-        if name not in _MOVES or result.dtype != self.calls[0].dtype:
+        if name not in _MOVES or "out" in traced or result.dtype != self.calls[0].dtype:
             return False
         others = {key: value for key, value in traced.items() if key not in _MOVES[name]}
         return not any(isinstance(leaf, Traced) for leaf in leaves(others))

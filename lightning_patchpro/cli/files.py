@@ -11,9 +11,9 @@ from ..formats.network import read_network
 from ..formats.vnnlib import MAX_BYTES, read_vnnlib
 from ..properties.regions import Regions, flatten_properties
 from ..repair import folder, saved
-from ..repair.base import freeze
 from ..repair.certificate import Certificate
 from ..repair.export import export_onnx
+from ..repair.frozen import freeze
 from ..repair.network import RepairedNetwork
 from ..training.job import Job
 from ..training.options import Options, Schedule

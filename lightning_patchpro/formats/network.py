@@ -9,6 +9,7 @@ from torch import nn
 from ..extras import require
 from .files import PathLike, read_bytes, read_text, suffix_of
 from .nnet import nnet_to_onnx
+from .onnx_agreement import check_agreement
 from .onnx_network import OnnxNetwork
 
 SUFFIXES = (".onnx", ".nnet")
@@ -33,7 +34,9 @@ def read_network(path: PathLike, *, drop_softmax: bool = False) -> nn.Module:
         model = nnet_to_onnx(content) if suffix == ".nnet" else _parse(content, Path(path).parent)
         if drop_softmax:
             _drop_softmax(model.graph)
-        return OnnxNetwork(model)
+        network = OnnxNetwork(model)
+        check_agreement(model, network)
+        return network
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}.") from error
 

@@ -152,6 +152,10 @@ class OnnxNetwork(nn.Module):
         name = re.sub(r"\W+", "_", node.name).strip("_")
         if not name or hasattr(self, name):
             name = f"{node.op_type}_{position}"
+        if node.op_type.startswith(("Random", "Bernoulli", "Multinomial")):
+            raise ValueError(
+                f"node {name} ({node.op_type}) draws random numbers. Export it in eval mode"
+            )
         try:
             layer = OnnxNode(node, opset, constants)
             inputs = [values[source] for source in layer.sources]

@@ -50,9 +50,12 @@ def _padding(
         pads = pads if pads and auto_pad != "VALID" else [0] * 2 * axes
         return strides, dilations, list(pads[:axes]), list(pads[axes:])
     total = [
-        max(0, (-(-size // stride) - 1) * stride + (width - 1) * dilation + 1 - size)
+        (-(-size // stride) - 1) * stride + (width - 1) * dilation + 1 - size
         for size, width, stride, dilation in zip(x.shape[2:], kernel, strides, dilations)
     ]
+    if min(total) < -1:  # runtimes disagree on whether a negative padding shifts the windows
+        raise NotImplementedError
+    total = [max(0, amount) for amount in total]
     less, more = [t // 2 for t in total], [t - t // 2 for t in total]
     return (
         (strides, dilations, less, more)
@@ -104,7 +107,9 @@ def _pool(
     pool = getattr(F, f"{kind}_pool{x.ndim - 2}d")
     native = before == after and all(2 * pad <= width for pad, width in zip(before, kernel_shape))
     dilated = any(dilation != 1 for dilation in dilations)
-    if (dilated and kind == "avg") or (not native and (ceil_mode or dilated)):
+    if (dilated and (kind == "avg" or "SAME" in auto_pad)) or (
+        not native and (ceil_mode or dilated)
+    ):
         raise NotImplementedError
     if kind == "max":
         if not native:  # a repeated edge never changes a maximum

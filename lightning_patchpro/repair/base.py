@@ -1,6 +1,5 @@
-"""The network under repair, as a private frozen copy."""
+"""The network under repair."""
 
-import copy
 import difflib
 from contextvars import ContextVar
 from functools import cached_property
@@ -9,60 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..bounds.capture import capture, output_tensor, run_checked
+from ..bounds.capture import capture, output_tensor, run_checked, training_modules
 from ..bounds.precision import full_precision
-from .digest import digest, fingerprint, state_of
+from .digest import digest, fingerprint
+from .frozen import device_of
 
 PROBES = 2
 
 _features: ContextVar[list[Tensor] | None] = ContextVar("features", default=None)
-
-
-def freeze(model: nn.Module) -> nn.Module:
-    """A copy in eval mode that needs no gradients.
-
-    With a copy, the user's model is never changed, and nothing that they later do to it can
-    change the repaired network.
-    """
-    if not isinstance(model, nn.Module):
-        raise TypeError(
-            f"The model must be an nn.Module, but got {type(model).__name__}. "
-            "For an ONNX or NNet file, pass read_network(path)."
-        )
-    model = getattr(model, "_orig_mod", model)  # what torch.compile wraps
-    for name, tensor in state_of(model).items():
-        if nn.parameter.is_lazy(tensor) or tensor.is_meta:
-            raise ValueError(f"The model's {name} has no values yet. Load its weights first.")
-        if tensor.is_floating_point() and tensor.dtype != torch.float32:
-            raise ValueError(
-                f"The model's {name} is {tensor.dtype}, and proofs are about float32. "
-                "Pass model.float()."
-            )
-        is_weight = isinstance(tensor, nn.Parameter)  # a buffer may be a mask of infinities
-        if (~tensor.isfinite() if is_weight else tensor.isnan()).any():
-            raise ValueError(f"The model's {name} holds NaN or infinity. Did its training diverge?")
-    # Pruning and weight norm keep derived tensors as attributes, which deepcopy refuses.
-    derived = {
-        id(value): value.detach().clone()
-        for module in model.modules()
-        for value in vars(module).values()
-        if isinstance(value, Tensor) and not value.is_leaf
-    }
-    with torch.inference_mode(False):
-        try:
-            frozen = copy.deepcopy(model, derived)
-        except Exception as error:
-            raise ValueError(
-                f"The model cannot be copied ({error}). Pass the bare network, without open "
-                "files, locks or loggers as attributes."
-            ) from error
-    for parameter in frozen.parameters():
-        parameter.requires_grad_(False).grad = None
-    return frozen.eval()
-
-
-def device_of(model: nn.Module) -> torch.device:
-    return next((tensor.device for tensor in state_of(model).values()), torch.device("cpu"))
 
 
 class Base(nn.Module):
@@ -76,7 +29,7 @@ class Base(nn.Module):
     def __init__(self, model: nn.Module, samples: Tensor, feature_layer: str | None) -> None:
         super().__init__()
         self.model = model
-        for module in model.modules():
+        for module in training_modules(model):
             module.training = False
         samples = samples.to(device_of(model))
         with torch.no_grad(), full_precision(samples.device):

@@ -205,15 +205,11 @@ def _try_out(data: bytes, contents: Contents) -> None:
     try:
         session = runtime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
         (declared,) = session.get_inputs()
-        fixed = isinstance(declared.shape[0], int)
-        shape = declared.shape if fixed else [-1, *declared.shape[1:]]
-        batches = points.split(1) if fixed else [points]
+        shape = [size if isinstance(size, int) else 1 for size in declared.shape]
         results = [
-            session.run(None, {declared.name: b.cpu().numpy().reshape(shape)})[0] for b in batches
+            session.run(None, {declared.name: x.reshape(shape)})[0] for x in points.cpu().numpy()
         ]
-        outputs = torch.cat(
-            [torch.from_numpy(r).view(len(b), -1) for r, b in zip(results, batches)]
-        ).to(points)
+        outputs = torch.stack([torch.from_numpy(result).flatten() for result in results]).to(points)
     except Exception as error:
         raise ValueError(f"onnxruntime cannot run the exported network: {error}") from error
     assert contents.certificate is not None

@@ -9,16 +9,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..bounds.capture import training_modules
 from ..bounds.precision import full_precision
 from ..properties.arguments import as_float64, check_count
 from ..properties.conditions import Conditions, take
 from ..properties.regions import same_layout
 from . import allocation, folder, proof, saved
-from .base import freeze
 from .certificate import Certificate, withdrawn
 from .digest import digest, state_of
 from .dose import administer, check_dose
 from .export import export_onnx
+from .frozen import freeze
 from .search import counterexamples
 
 _allocating = threading.Lock()
@@ -167,7 +168,7 @@ class RepairedNetwork(nn.Module):
         return {f"{p}.{k}": t for p, part in parts.items() for k, t in state_of(part).items()}
 
     def _is_intact(self) -> bool:
-        in_eval_mode = not any(module.training for module in self._repair.base.model.modules())
+        in_eval_mode = not training_modules(self._repair.base.model)
         return in_eval_mode and digest(self._sealed()) == self._seal
 
     def _contents(self) -> saved.Contents:

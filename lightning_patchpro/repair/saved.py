@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from ..properties.regions import NO_LABEL, Regions
 from .allocation import Allocated
-from .base import Base, device_of
+from .base import Base
 from .boxes import END, Boxes
 from .certificate import Certificate, from_dict
 from .digest import fingerprint
 from .folder import FORMAT_VERSION, check_version
+from .frozen import device_of
 from .patches import PatchBank
 from .repair import Patching, Repair
 

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from ..bounds.capture import run_checked
 from ..bounds.precision import full_precision
-from ..properties.arguments import check_count
+from ..properties.arguments import check_count, fit_to_inputs
 from ..properties.box_index import BoxIndex
 from ..properties.definitions import LocalRobustness, as_radius
 from ..properties.sampling import random_points
-from ..repair.base import device_of
+from ..repair.frozen import device_of
 from ..repair.search import worst_points
 from .batches import Batch, deal
 from .ranks import Ranks
@@ -101,9 +101,7 @@ class AdversarialRegions:
         return inputs[rows].cpu(), labels[rows].cpu()
 
     def _balls(self, inputs: Tensor, labels: Tensor) -> LocalRobustness:
-        radius = self.radius
-        if radius.ndim == 1 and inputs.ndim > 1 and len(radius) == len(inputs):  # never one per row
-            radius = radius.view(1, -1, *[1] * (inputs.ndim - 2))
+        radius = fit_to_inputs(self.radius, inputs[:1].shape, "radius", per_row=False)
         return LocalRobustness(inputs, labels, radius, self.domain)
 
     def _regions(self, found: list[Batch]) -> LocalRobustness:

@@ -9,7 +9,8 @@ from ..bounds.backward import centre_and_radius
 from ..properties.definitions import Property
 from ..properties.regions import Regions
 from ..properties.sampling import sample_boxes
-from ..repair.base import Base, device_of
+from ..repair.base import Base
+from ..repair.frozen import device_of
 from ..repair.patches import PatchBank
 from ..repair.repair import Patching, Repair
 from .features import sample_features

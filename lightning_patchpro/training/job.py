@@ -11,7 +11,7 @@ from torch import nn
 from ..formats.vnnlib import read_vnnlib
 from ..properties.regions import flatten_properties
 from ..repair import folder, saved
-from ..repair.base import device_of, freeze
+from ..repair.frozen import device_of, freeze
 from ..repair.network import RepairedNetwork
 from ..repair.saved import Contents
 from .adversarial import AdversarialRegions

@@ -83,6 +83,8 @@ class Counting(nn.Linear):
         (Apply(lambda x: x if x.tolist()[0][0] > -99 else -x), "outside PyTorch"),
         (Apply(lambda x: torch.from_numpy(x.numpy() * 2)), "outside PyTorch"),
         (Apply(lambda x: torch.where(x > 0.5, x, -x)), "gt has no rule"),
+        (Apply(lambda x: x + len(x[x[:, 0] > 2])), "branches on data"),
+        (Apply(lambda x: -x if len(torch.where(x > 2)[0]) else x), "branches on data"),
         (Apply(lambda x: x * x), "multiplies two tensors"),
         (Apply(lambda x: x / 0), "divides by zero"),
         (Apply(lambda x: x - x.mean(0)), "reduces over the batch"),
@@ -99,6 +101,35 @@ class Counting(nn.Linear):
 def test_a_forward_pass_that_cannot_be_bounded_is_refused(layer, message):
     with pytest.raises(ValueError, match=message):
         PatchRepairModule(nn.Sequential(layer, nn.Linear(8, 3)), robustness())
+
+
+class Closing(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer, self.norm = nn.Linear(8, 3), nn.BatchNorm1d(3)
+        inner = lambda x: self.norm(x)  # noqa: E731
+        self.steps = [lambda x: inner(self.layer(x))]
+
+    def forward(self, x):
+        return self.steps[0](x)
+
+
+def test_a_closure_does_not_tie_the_repair_to_the_users_model():
+    model, regions = Closing(), robustness()
+    repaired = fit(model, regions).repaired
+    assert model.norm.num_batches_tracked == 0
+    model.layer.weight.data *= -99
+    assert repaired.certificate.proved.all()
+    assert_robust(repaired, regions)
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+@pytest.mark.parametrize("frozen", [False, True])
+def test_torchscript(frozen):
+    model, regions = torch.jit.script(mlp(8, 8, 3).eval()), robustness()
+    repaired = fit(torch.jit.freeze(model) if frozen else model, regions).repaired
+    assert repaired.certificate.proved.all()
+    assert_robust(repaired, regions)
 
 
 def test_bad_weights_are_refused():

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning import Callback
 
 from lightning_patchpro import RepairedNetwork, zoo
 from lightning_patchpro.cli import main, stages
@@ -100,6 +101,22 @@ def test_files_and_classes_by_name_and_a_top_level_optimiser():
         == 0
     )
     assert (np.load("predictions.npy") < -2).all()
+
+
+class Interrupt(Callback):
+    def on_after_backward(self, trainer, _):
+        if trainer.current_epoch == 3:
+            raise KeyboardInterrupt
+
+
+def test_ctrl_c_saves_what_there_is():
+    write_inputs()
+    Path("a.yaml").write_text(WIGGLE, "utf-8")
+    with pytest.raises(SystemExit):
+        main(["fit", "-c", "a.yaml", "--output=out", f"--trainer.callbacks={__name__}.Interrupt"])
+    assert json.loads(Path("out/repair.json").read_text())["certificate"]["proved"] == 0
+    assert main(["fit", "-c", "a.yaml", "--repair=out", "--output=out", "--overwrite"]) == 0
+    assert main(["verify", "out"]) == 0
 
 
 def test_two_processes_from_the_command_line():

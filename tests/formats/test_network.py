@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from lightning_patchpro import DeepPoly, LocalRobustness, PatchRepairModule, read_network
+from lightning_patchpro.formats.onnx_operators import OPERATORS
 from tests.helpers import fit, probes, run_onnx, write_onnx
 
 IMAGE = [1, 4, 6, 7]
@@ -158,6 +159,33 @@ def test_a_network_that_was_changed_after_reading_exports_as_it_now_is():
     torch.testing.assert_close(run_onnx("out.onnx", points), model(points))
 
 
+@pytest.mark.parametrize(
+    ("nodes", "message"),
+    [
+        ([("Conv", "x w", {"auto_pad": "SAME_UPPER", "strides": [4]})], "no sound bound"),
+        (
+            [("MaxPool", "x", {"auto_pad": "SAME_UPPER", "kernel_shape": [2], "dilations": [2]})],
+            "no sound bound",
+        ),
+        ([("ReduceMean", "x", {"axes": [0]}), ("Sub", "x n0", {})], "affect each other"),
+        ([("RandomNormal", "", {"shape": [1]}), ("Add", "x n0", {})], "random numbers"),
+    ],
+)
+def test_what_onnxruntime_would_compute_differently_is_refused(nodes, message):
+    path, points = (
+        write_onnx("a.onnx", nodes, ["N", 1, 8], {"w": torch.ones(1, 1, 1)}),
+        torch.rand(1, 1, 8),
+    )
+    with pytest.raises(ValueError, match=message):
+        DeepPoly(read_network(path))(points, points)
+
+
+def test_a_wrong_translation_is_caught_on_reading(monkeypatch):
+    monkeypatch.setitem(OPERATORS, "Relu", torch.abs)
+    with pytest.raises(ValueError, match=r"node relu1 \(Relu\) differently"):
+        read_network(classifier(("Relu", "n0", {})))
+
+
 def test_gzip_upper_case_and_spaces():
     path, points = Path(classifier()), torch.rand(2, 4)
     Path("my net.ONNX.GZ").write_bytes(gzip.compress(path.read_bytes()))
@@ -200,7 +228,10 @@ def test_external_data_comes_from_the_files_own_folder_only():
             read_network("inner/b.onnx")
 
 
-NNET = "// two layers\n2,2,1,2,\n2,2,1,\n0,\n0,0,\n1,1,\n5,5,5,\n9,9,9,\n1,-1,\n2,0,\n0.5,\n-1,\n1,10,\n3,\n"
+NNET = (
+    "// two layers\n2,2,1,2,\n2,2,1,\n0,\n0,0,\n1,1,\n5,5,5,\n9,9,9,\n"
+    "1,-1,\n2,0,\n0.5,\n-1,\n1,10,\n3,\n"
+)
 
 
 def test_nnet_by_hand():

@@ -14,7 +14,10 @@ from lightning_patchpro import read_vnnlib
 from tests.helpers import clause_violation
 
 HEAD = "".join(f"(declare-const {name} Real)\n" for name in ("X_0", "X_1", "Y_0", "Y_1"))
-BOX = "(assert (>= X_0 -2))\n(assert (<= X_0 2))\n(assert (<= (- 2.0) X_1))\n(assert (>= 0.2e1 X_1))\n"
+BOX = (
+    "(assert (>= X_0 -2))\n(assert (<= X_0 2))\n"
+    "(assert (<= (- 2.0) X_1))\n(assert (>= 0.2e1 X_1))\n"
+)
 CLEAN = HEAD + "; a comment (with é)\n" + BOX + "(assert (>= Y_0 Y_1))\n"
 
 
