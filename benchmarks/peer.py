@@ -35,7 +35,7 @@ def fastest(
         bound(network, 1, 1)
         least = float("inf")
         for size in (2**power for power in range(12) if 2**power < 2 * len(lower)):
-            count, times = min(len(lower), max(2 * size, 8)), []
+            count, times = min(len(lower), max(size, 4)), []
             for _ in range(2):
                 start = time.perf_counter()
                 bound(network, size, count)

@@ -54,7 +54,7 @@ def bound_subject(name: str) -> tuple[nn.Module, Tensor, Tensor, Tensor]:
         mean, std = torch.tensor([[0.4914, 0.4822, 0.4465], [0.2471, 0.2435, 0.2616]])[
             ..., None, None
         ]
-        lower, upper, C = boxes_of(LocalRobustness(*subjects.cifar10()[:64], "2/255"))
+        lower, upper, C = boxes_of(LocalRobustness(*subjects.cifar10()[:16], "2/255"))
         model = peer.Plain(read_network(data("cifar10/resnet_2b.onnx")))
         return model, (lower - mean) / std, (upper - mean) / std, C
     (box,) = read_vnnlib(data("acasxu/prop_2.vnnlib"))  # cut into 4 ** 5 cells
@@ -79,7 +79,7 @@ def bound_pass(name: str) -> Row:
             "peer s": "auto_LiRPA is not installed",
         }
     theirs, setting = peer.fastest(model, *boxes)
-    ours, rounded, other = medians(*calls, theirs)
+    ours, rounded, other = medians(*calls, theirs, repeats=3)
     reference = theirs()
     excess = (calls[0]() - reference) / reference.abs().amax(1, keepdim=True)
     return {
@@ -91,6 +91,7 @@ def bound_pass(name: str) -> Row:
         "speed-up with rounding": other / rounded,
         "boxes over 2% looser": int((excess.amax(1) > 0.02).sum()),
         "loosest %": 100 * float(excess.max()),
+        "boxes over 2% tighter": int((excess.amin(1) < -0.02).sum()),
     }
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from ..formats.vnnlib import read_vnnlib
-from ..properties.regions import flatten_properties
+from ..properties.regions import Regions, flatten_properties
 from ..repair import folder, saved
 from ..repair.frozen import device_of, freeze
 from ..repair.network import RepairedNetwork
@@ -49,10 +49,7 @@ class Job:
         if self.run is None and search is not None:
             self._lay_out(search._find(self.model, ranks))
         elif self.run is None and self.earlier is not None:
-            self.run = RepairRun(
-                self.earlier.repair.snapshot(), self.options, self.earlier, first_new=0
-            )
-            self.run.initialised = True
+            self._train_on(self.earlier)
         if self.run is None:
             raise ValueError(
                 "There are no properties to repair. Pass some to PatchRepairModule, or fit with a "
@@ -127,12 +124,21 @@ class Job:
     def _lay_out(self, properties: Any) -> None:
         properties = flatten_properties(_read_paths(properties))
         earlier = None if self.earlier is None else self.earlier.repair.snapshot()
+        if self.earlier is not None and earlier is not None:
+            stated = Regions.of(properties, earlier.base.input_shape, earlier.base.outputs)
+            if stated.same_as(earlier.regions):
+                self._train_on(self.earlier)
+                return
         with torch.inference_mode(False):
             repair = draft(self.model, properties, self.options, earlier).to(self.device)
         self.run = RepairRun(
             repair, self.options, self.earlier, 0 if earlier is None else len(earlier.regions)
         )
         self.result = None
+
+    def _train_on(self, earlier: Contents) -> None:
+        self.run, self.result = RepairRun(earlier.repair.snapshot(), self.options, earlier), None
+        self.run.initialised = True
 
     def _open(self, start_from: Any) -> Contents:
         if isinstance(start_from, RepairedNetwork):

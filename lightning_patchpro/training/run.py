@@ -67,6 +67,8 @@ class RepairRun:
         )
         self.retired = torch.ones_like(self.patches.centre[:, 0], dtype=torch.bool)
         self.retired[self._patch_of_box()[repair.boxes.target >= self.first_new]] = False
+        earlier, later = repair.overlaps(same_condition=True)  # these serve new properties too
+        self.retired[repair.patching.patch_of[earlier[later >= self.first_new]]] = False
         self._kept = []
         self._keep(self.retired)
 

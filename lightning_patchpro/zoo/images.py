@@ -1,6 +1,7 @@
 """Images in folders."""
 
 import csv
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from ..formats.files import PathLike, read_text
 
 SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 MAX_LIST_BYTES = 2**28
+_NUMBER = re.compile(r"\d+(\.\d*)?([eE]\+?\d+)?")
 
 
 class ImageFiles(Dataset[tuple[Tensor, int]]):
@@ -96,10 +98,10 @@ def _listed(path: Path) -> list[tuple[Path, int]]:
     items = []
     for row in rows:
         cells = dict(zip(header, row))
-        label = cells.get("label", "").removesuffix(".0")
-        if not (label.isascii() and label.isdigit() and cells.get("file")):
+        file, label = path.parent / cells.get("file", "").replace("\\", "/"), cells.get("label", "")
+        if not (_NUMBER.fullmatch(label) and float(label).is_integer() and file.is_file()):
             raise ValueError(
-                f"{path}, line {reader.line_num}: expected a file and a class index, but got {row}."
+                f"{path}, line {reader.line_num}: expected an image and a class, but got {row}."
             )
-        items.append((path.parent / cells["file"].replace("\\", "/"), int(label)))
+        items.append((file, int(float(label))))
     return items

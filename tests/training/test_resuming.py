@@ -77,6 +77,13 @@ def test_an_old_proof_survives_a_new_property_that_contradicts_it():
     assert_safe(grown, old)
 
 
+def test_an_unproved_old_patch_trains_on_where_a_new_property_needs_it():
+    model, limit = wiggle()
+    inner = SafetyProperty([0.0], [1.0], [[1], [-1]], [5.6, -4.4])
+    unfinished = fit(model, limit, max_iterations=1).repaired
+    assert fit(model, inner, start_from=unfinished).certificate.proved.tolist() == [True, True]
+
+
 def test_an_unfinished_repair_trains_on_without_new_properties():
     model, limit = wiggle()
     unfinished = fit(model, limit, max_iterations=1).repaired
