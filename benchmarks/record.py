@@ -26,19 +26,33 @@ class Record:
         self.path = RESULTS / f"{name}.json"
         stored = json.loads(self.path.read_text()) if self.path.exists() else {}
         self.tables: dict[str, dict[str, Row]] = stored.get("tables", {})
+        self.changed: set[str] = set()
         if stored and stored["hardware"] != hardware():
             raise SystemExit(f"{self.path} is from other hardware. Move it away first.")
 
     def row(self, table: str, key: str, measure: Callable[..., Row], *arguments: Any) -> Row:
         """The stored row, or else a newly measured one."""
         rows = self.tables.setdefault(table, {})
+        self.changed.add(table)
         if key not in rows:
             rows[key] = measure(*arguments)
             print(table, key, rows[key], flush=True)
             self.save()
         return rows[key]
 
+    def summary(self, table: str, rows: dict[str, Row]) -> None:
+        self.tables[table] = rows
+        self.changed.add(table)
+        self.save()
+
     def save(self) -> None:
+        """Merge, so that different parts may run at the same time."""
+        stored = json.loads(self.path.read_text())["tables"] if self.path.exists() else {}
+        self.tables = {
+            **self.tables,
+            **stored,
+            **{name: self.tables[name] for name in self.changed},
+        }
         content = {"hardware": hardware(), "tables": self.tables}
         write_file(self.path, json.dumps(content, indent=1).encode())
         sections = [f"## {name}\n\n{markdown(rows)}" for name, rows in self.tables.items()]
@@ -55,9 +69,8 @@ def run(name: str, description: str | None, parts: dict[str, Callable[[Record], 
     record = Record(name)
     for part in arguments.parts or parts:
         if arguments.again:
-            record.tables = {
-                k: rows for k, rows in record.tables.items() if k.split(":")[0] != part
-            }
+            for table in [table for table in record.tables if table.split(":")[0] == part]:
+                record.summary(table, {})
         parts[part](record)
     print(f"Wrote {record.path} and {record.path.with_suffix('.md').name}")
 

@@ -256,7 +256,7 @@ if __name__ == "__main__":
         {
             "bounds": each("bounds", bound_pass, *MNIST_NETWORKS, "acasxu", "resnet_2b"),
             "fit": each("fit", whole_fit, *MNIST_NETWORKS),
-            "scaling": each("scaling", scaling, "fnn_small", "fnn_big"),
+            "scaling": each("scaling", scaling, "fnn_small"),
             "serving": serving,
             "processes": each("processes", lambda _: two_processes(), "fnn_big"),
             "help": each("help", lambda _: start_up(), "patchpro --help"),

@@ -107,8 +107,7 @@ def acas(record: Record) -> None:
     rows = [
         record.row("acasxu: each", name, acasxu.measure, name) for name in subjects.ACAS_NETWORKS
     ]
-    record.tables["acasxu"] = acasxu.summary(rows)
-    record.save()
+    record.summary("acasxu", acasxu.summary(rows))
 
 
 def public(record: Record) -> None:
@@ -117,7 +116,7 @@ def public(record: Record) -> None:
         files = instance["network"], instance["property"]
         row = record.row("public: each", ", ".join(files), instances.judge, *map(data, files))
         groups.setdefault(instance["verdict"], []).append(row)
-    record.tables["public"] = {
+    summary = {
         verdict: {
             "instances": len(rows),
             "proved and verified": sum(row["proved"] for row in rows),
@@ -130,7 +129,7 @@ def public(record: Record) -> None:
         }
         for verdict, rows in groups.items()
     }
-    record.save()
+    record.summary("public", summary)
 
 
 def on_cifar(radius: str, **options: Any) -> Row:

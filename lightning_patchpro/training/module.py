@@ -127,7 +127,10 @@ class ModuleLogic(EvaluationHooks):
             self.log(
                 name, value, prog_bar=True, on_step=False, on_epoch=True, batch_size=1, **AGREED
             )
-        return loss * run.ranks.size  # DDP averages the ranks' gradients, and the loss is their sum
+        return loss
+
+    def on_after_backward(self) -> None:
+        self._run.sum_gradients()
 
     def configure_optimizers(self) -> Any:
         run = self._run
@@ -168,6 +171,9 @@ class ModuleLogic(EvaluationHooks):
             run.iteration = run.epoch = 0
         run.guards_retired = not all(isinstance(o, PolyakDescent) for o in trainer.optimizers)
         self._job.result = None
+        if isinstance(trainer.model, nn.parallel.DistributedDataParallel):
+            # As in `no_sync`. DDP would send the whole bank each step, retired patches too.
+            trainer.model.require_backward_grad_sync = False
         run.begin(Ranks.of(trainer))
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:

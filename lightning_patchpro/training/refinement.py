@@ -70,9 +70,7 @@ def solve(run: RepairRun, schedule: Schedule, ranks: Ranks) -> RepairedNetwork:
         optimizer.zero_grad()
         with torch.enable_grad():
             run.loss().backward()
-        for parameter in run.patches.parameters():
-            assert parameter.grad is not None
-            ranks.sum(parameter.grad)
+        run.sum_gradients()
         optimizer.step()
         if refine(run, schedule):
             return run.conclude()

@@ -108,6 +108,17 @@ class RepairRun:
             self.retired = self.retired | ~unfinished
         return loss
 
+    def sum_gradients(self) -> None:
+        """Add up the ranks' gradients, for just the patches that have any."""
+        rows = (self.patch_worst > 0).nonzero()[:, 0]
+        if self.ranks.size > 1 and len(rows):
+            for parameter in self.patches.parameters():
+                assert parameter.grad is not None
+                if 2 * len(rows) > len(parameter):
+                    self.ranks.sum(parameter.grad)
+                else:
+                    parameter.grad[rows] = self.ranks.sum(parameter.grad[rows])
+
     @property
     def finished(self) -> bool:
         return bool(self.retired.all())
