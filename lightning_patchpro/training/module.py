@@ -195,8 +195,8 @@ class ModuleLogic(EvaluationHooks):
             for logger in trainer.loggers:
                 if hasattr(getattr(logger, "experiment", None), "add_histogram"):
                     board.report(logger.experiment, repaired, trainer.global_step)
-        if trainer.progress_bar_callback:
-            self.print(repr(repaired._certificate).rpartition("\n")[2])
+            if trainer.progress_bar_callback:  # closed by now, so `self.print` would be lost
+                print(repr(repaired._certificate).rpartition("\n")[2])
 
     def teardown(self, stage: str) -> None:
         if self._validation_limit is not None:

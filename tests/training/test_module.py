@@ -6,7 +6,12 @@ import lightning
 import pytest
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from pytorch_lightning.callbacks import (
+    EarlyStopping,
+    LambdaCallback,
+    ModelCheckpoint,
+    TQDMProgressBar,
+)
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
@@ -42,6 +47,14 @@ def test_a_bare_trainer_stops_once_all_is_proved(capsys):
     pl.Trainer().fit(module)
     assert module.certificate.proved.all() and module.trainer.current_epoch < 10
     assert "proved 6/6" in capsys.readouterr().out
+
+
+def test_progress_shows_each_iteration_and_the_verdict(capsys):
+    module = PatchRepairModule(mlp(2, 8, 1), SafetyProperty([0, 0], [1, 1], [[1], [-1]], [0, -1]))
+    callbacks = [BisectionRefinement(2, 2, 3), TQDMProgressBar()]
+    trainer(callbacks=callbacks, enable_progress_bar=True).fit(module)
+    output = capsys.readouterr().out
+    assert "iteration 1: proved 0/1" in output and output.splitlines()[-1].startswith("proved 0/1")
 
 
 def test_the_first_loss_is_the_papers():
