@@ -123,9 +123,8 @@ class _Cubes(nn.Module):
         start = lower.new_full((len(lower), channels, side + 1, side), 0.5)
         digits = torch.arange(len(lower), device=lower.device)[:, None] // self.powers % BASE
         start[:, 0, -1, :DIGITS] = (digits + 0.5) / BASE
-        self.start = nn.Parameter(
-            start, requires_grad=False
-        )  # torchattacks asks one for the device
+        # torchattacks asks a parameter for the device.
+        self.start = nn.Parameter(start, requires_grad=False)
         self.eval()
 
     def to_inputs(self, images: Tensor, boxes: Tensor | slice) -> Tensor:

@@ -77,9 +77,8 @@ class DeepPoly(nn.Module):
         self, graph: Graph, lower: Tensor, upper: Tensor, matrix: Tensor
     ) -> tuple[Tensor, ...]:
         with full_precision(lower.device):
-            bound = relax(graph, lower, upper, rounding=self.rounding, memory=self.memory).bound(
-                matrix
-            )
+            relaxed = relax(graph, lower, upper, rounding=self.rounding, memory=self.memory)
+            bound = relaxed.bound(matrix)
             centre, radius = centre_and_radius(lower, upper)
             spread = weigh(bound.coefficients.abs(), radius)
             highest = bound.offset + spread

@@ -4,9 +4,9 @@ Each function takes the node's inputs in order and its attributes by name. Where
 became an input in a later opset, one parameter serves both.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -141,9 +141,8 @@ def _batch_norm(
     if training_mode or not spatial:
         raise NotImplementedError
     shape = (-1, *[1] * (x.ndim - 2))
-    return (x - mean.view(shape)) * (scale / (variance + epsilon).sqrt()).view(shape) + bias.view(
-        shape
-    )
+    factor = scale / (variance + epsilon).sqrt()
+    return (x - mean.view(shape)) * factor.view(shape) + bias.view(shape)
 
 
 def _layer_norm(
@@ -211,12 +210,12 @@ def _split(
 
 
 def _reduce(
-    reduce: Any, x: Tensor, axes: Any = None, *, keepdims: int = 1, noop_with_empty_axes: int = 0
+    function: Any, x: Tensor, axes: Any = None, *, keepdims: int = 1, noop_with_empty_axes: int = 0
 ) -> Tensor:
     axes = [] if axes is None else _ints(axes)
     if not axes and noop_with_empty_axes:
         return x
-    return reduce(x, axes or list(range(x.ndim)), keepdim=bool(keepdims))
+    return function(x, axes or list(range(x.ndim)), keepdim=bool(keepdims))
 
 
 def _softmax(function: Any, x: Tensor, *, opset: int, axis: int | None = None) -> Tensor:
@@ -268,8 +267,6 @@ def _filled(shape: Tensor, *, value: Tensor | None = None) -> Tensor:
         .clone()
     )
 
-
-partial = functools.partial
 
 UNARY: dict[str, Callable[..., Any]] = {
     "Abs": torch.abs,
@@ -330,7 +327,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Split": _split,
     "Squeeze": lambda x, axes=None: x.squeeze() if axes is None else x.squeeze(_ints(axes)),
     "Sub": partial(_binary, torch.sub),
-    "Sum": lambda *parts: functools.reduce(torch.add, parts),
+    "Sum": lambda *parts: reduce(torch.add, parts),
     "Transpose": lambda x, perm=None: x.permute(perm or list(range(x.ndim))[::-1]),
     "Unsqueeze": _unsqueeze,
     "Where": torch.where,

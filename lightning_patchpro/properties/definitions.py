@@ -138,18 +138,8 @@ class SafetyProperty(BoxProperty):
                 "A must have shape [rows, outputs] and b shape [rows], but they have "
                 f"{list(matrix.shape)} and {list(limit.shape)}."
             )
-        super().__init__(
-            lower,
-            upper,
-            list(
-                zip(
-                    matrix.split(1),
-                    limit.expand(
-                        len(matrix),
-                    ).split(1),
-                )
-            ),
-        )
+        clauses = list(zip(matrix.split(1), limit.expand(len(matrix)).split(1)))
+        super().__init__(lower, upper, clauses)
 
 
 def as_radius(radius: Any) -> Tensor:

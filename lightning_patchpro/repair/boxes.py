@@ -42,9 +42,6 @@ class Boxes:
             torch.cat(paths),
         )
 
-    def to(self, device: torch.device) -> "Boxes":
-        return Boxes(self.region.to(device), self.target.to(device), self.path.to(device))
-
     def narrow(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """Follow each path, in place, from the goal's box `[boxes, inputs]`.
 
@@ -62,9 +59,8 @@ class Boxes:
     def bisect(self, rows: Tensor, axis: Tensor) -> "Boxes":
         """Replace these boxes by their lower halves, and append their upper halves."""
         depth = (self.path[rows] != END).sum(1)
-        path = F.pad(self.path, (0, 1), value=END)[
-            :, : max(self.path.shape[1], int(depth.max()) + 1)
-        ].clone()
+        deepest = max(self.path.shape[1], int(depth.max()) + 1)
+        path = F.pad(self.path, (0, 1), value=END)[:, :deepest].clone()
         path[rows, depth] = 2 * axis + 1
         halves = Boxes(self.region[rows], self.target[rows], path[rows])
         path[rows, depth] = 2 * axis

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 
 from ..bounds.precision import float32_by_default
-from ..properties.definitions import LocalRobustness
 from ..repair.certificate import Certificate
 from ..repair.network import RepairedNetwork
 from .adversarial import AdversarialRegions, NothingToRepair
@@ -66,14 +65,10 @@ class AfterFitLogic:
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         with torch.random.fork_rng():
             properties = self._wanted(trainer)
-            if isinstance(
-                properties, AdversarialRegions
-            ):  # any region shows whether the model can be bounded
+            if isinstance(properties, AdversarialRegions):
+                # Any region shows whether the model can be bounded.
                 inputs, labels = next(filter(None, deal(properties.source, Ranks(), 8)))
-                balls = properties._balls(inputs, labels)
-                properties = LocalRobustness(
-                    balls.inputs[:1], labels[:1], balls.radius, balls.domain
-                )
+                properties = properties._balls(inputs[:1], labels[:1])
             Job(pl_module, properties, self._options)
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:

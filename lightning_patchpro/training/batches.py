@@ -84,9 +84,8 @@ def _rows_of(loader: DataLoader) -> list[int]:
         if type(sampler) is BatchSampler:
             sampler = [copy.copy(sampler.sampler)]
             if getattr(sampler[0], "generator", None) is not None:
-                sampler[0].generator = torch.Generator().manual_seed(
-                    0
-                )  # the user's must not advance
+                # The user's own must not advance.
+                sampler[0].generator = torch.Generator().manual_seed(0)
         return sorted({int(row) for batch in sampler for row in batch})
 
 

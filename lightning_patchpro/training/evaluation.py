@@ -166,9 +166,8 @@ class Evaluation:
             start = random_points(lower, upper, piece * (1 + FURTHER_EXAMPLES) + attempt)
             points, score = worst_points(self._base, conditions, lower, upper, start, PGD_STEPS)
             for side, network in self.networks.items():
-                holds = (
-                    violation(conditions.excess(network(points).reshape(len(points), -1))) < 0
-                )[score >= 0]
+                outputs = network(points).reshape(len(points), -1)
+                holds = violation(conditions.excess(outputs))[score >= 0] < 0
                 self.metrics["rgr" if attempt else "rsr", side].update(
                     holds, torch.ones_like(holds)
                 )

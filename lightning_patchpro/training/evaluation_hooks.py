@@ -50,13 +50,9 @@ class EvaluationHooks:
         self._report("test")
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        return self._job.repaired()(
-            batch
-            if isinstance(batch, Tensor)
-            else batch[0]
-            if isinstance(batch, Sequence)
-            else split_batch(batch)[0]
-        )
+        if not isinstance(batch, Tensor):
+            batch = (batch if isinstance(batch, Sequence) else split_batch(batch))[0]
+        return self._job.repaired()(batch)
 
     def val_dataloader(self) -> Epoch:
         return Epoch()
@@ -91,9 +87,7 @@ class EvaluationHooks:
             sampler = getattr(loader, "sampler", None)
             if isinstance(loader, Dealt):
                 positions = batch[2]
-            elif isinstance(
-                sampler, DistributedSampler
-            ):  # it pads with repeats, which must not count
+            elif isinstance(sampler, DistributedSampler):  # its padding repeats must not count
                 positions = positions * sampler.num_replicas + sampler.rank
                 positions = positions[positions < len(sampler.dataset)]  # type: ignore[arg-type]
             if len(positions):

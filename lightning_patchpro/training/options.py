@@ -1,7 +1,7 @@
 """The settings of a repair."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
 from ..properties.arguments import check_count
@@ -52,7 +52,7 @@ class Options:
     patch_inputs: int | None = None
     clamp_features: bool = True
     clip_loss: bool = True
-    sampling: Any = field(default=None)
+    sampling: Any = None
 
     def __post_init__(self) -> None:
         check_dose(self.dose)

@@ -30,9 +30,8 @@ class Arrays(Dataset[tuple[Tensor, Tensor]]):
 
     def __getitem__(self, index: Any) -> tuple[Tensor, Tensor]:
         inputs = self.inputs[index]
-        return inputs.float() / 255 if inputs.dtype == torch.uint8 else inputs.float(), self.labels[
-            index
-        ]
+        scale = 255 if inputs.dtype == torch.uint8 else 1
+        return inputs.float() / scale, self.labels[index]
 
 
 def read_npz(path: Path) -> Arrays:
