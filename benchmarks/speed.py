@@ -232,7 +232,7 @@ def two_processes() -> Row:
         )
         return float(done.stdout.split()[-1])
 
-    one, two = map(statistics.median, zip(*((seconds(1), seconds(2)) for _ in range(3))))
+    one, two = map(statistics.median, zip(*((seconds(1), seconds(2)) for _ in range(7))))
     return {"one process s": one, "two processes s": two, "speed-up": one / two}
 
 

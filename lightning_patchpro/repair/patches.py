@@ -6,9 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torch.utils.checkpoint import checkpoint
 
-from ..bounds.backward import MEMORY, LinearBound, centre_and_radius, relax, weigh
+from ..bounds.backward import CACHE, MEMORY, LinearBound, centre_and_radius, relax, weigh
 from ..bounds.graph import Graph
 from ..bounds.operators.activations import Relu
 from ..bounds.operators.arithmetic import Shift
@@ -63,6 +62,14 @@ class PatchBank(nn.Module):
             banks[0].columns.clone(),
         )
 
+    def select(self, rows: Tensor) -> "PatchBank":
+        """A new bank with copies of those patches."""
+        weights, biases = (
+            [take(layer.detach(), rows) for layer in layers]
+            for layers in (self.weights, self.biases)
+        )
+        return PatchBank(weights, biases, take(self.centre, rows), self.columns)
+
     def __len__(self) -> int:
         return len(self.centre)
 
@@ -93,27 +100,20 @@ class PatchBank(nn.Module):
             values = torch.cat(parts) + take(bias, patch)
         return values
 
+    def boxes_at_a_time(self, rows: int) -> int:
+        """How many boxes to pass to `bound`: what fits the cache if it can, or else the memory."""
+        sizes = self.sizes
+        if self.is_linear:
+            budget = CACHE if self.centre.is_cpu else MEMORY // 8
+            return max(1, budget // (4 * (rows + sizes[1]) * sizes[0]))
+        return max(1, MEMORY // (4 * 6 * (2 * sum(sizes[1:-1]) + rows) * sum(sizes)))
+
     def bound(
         self, patch: Tensor, conditions: Conditions, lower: Tensor, upper: Tensor
     ) -> LinearBound:
         """Bound each atom's left side on each box `[boxes, columns]`, rounding included."""
         if self.is_linear:
             return self._bound_linear(patch, conditions, lower, upper)
-        sizes = self.sizes
-        per_box = 4 * 6 * (2 * sum(sizes[1:-1]) + conditions.rows) * sum(sizes)
-        step = max(1, MEMORY // per_box)
-        parts = []
-        for start in range(0, len(patch), step):
-            arguments = [part[start : start + step] for part in (patch, conditions, lower, upper)]  # type: ignore[index]
-            if torch.is_grad_enabled() and len(patch) > step:
-                parts.append(checkpoint(self._bound_network, *arguments, use_reentrant=False))
-            else:
-                parts.append(self._bound_network(*arguments))  # type: ignore[arg-type]
-        return LinearBound(*(torch.cat(part) for part in zip(*parts)))
-
-    def _bound_network(
-        self, patch: Tensor, conditions: Conditions, lower: Tensor, upper: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
         operators: list[Operator] = [Shift(len(self.columns), -take(self.centre, patch))]
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases)):
             if layer:
@@ -123,8 +123,7 @@ class PatchBank(nn.Module):
             else:
                 operators.append(StackedLinear(take(weight, patch), take(bias, patch)))
         graph = Graph(len(self.columns), operators, [(k,) for k in range(len(operators))])
-        bound = relax(graph, lower, upper, rounding=True).bound(conditions.matrix(self.sizes[-1]))
-        return bound.coefficients, bound.offset, bound.size
+        return relax(graph, lower, upper, rounding=True).bound(conditions.matrix(self.sizes[-1]))
 
     def _bound_linear(
         self, patch: Tensor, conditions: Conditions, lower: Tensor, upper: Tensor

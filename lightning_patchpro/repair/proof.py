@@ -128,8 +128,7 @@ def bound_patched(repair: Repair, boxes: Boxes, base: BaseBound) -> PatchedBound
 @torch.no_grad()
 def violations(repair: Repair, boxes: Boxes, base: BaseBound | None = None) -> Tensor:
     """The bound on each box's violation, `[boxes]`. The box is proved where it is negative."""
-    per_box = repair.regions.conditions.rows * len(repair.patching.patches.columns)
-    step = max(16, (2**20 if base else 2**23) // per_box // 16 * 16)
+    step = repair.patching.patches.boxes_at_a_time(repair.regions.conditions.rows)
     parts = [repair.regions.lower.new_zeros(0)]
     for start in range(0, len(boxes), step):
         run = slice(start, start + step)

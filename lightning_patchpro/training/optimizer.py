@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..bounds.backward import weigh
+from ..properties.conditions import take
 from .draft import patch_extents
 from .run import RepairRun
 
@@ -37,19 +38,29 @@ class PolyakDescent(torch.optim.Optimizer):
             worst = self._memory.setdefault("first", worst)
         if not worst.any():
             return result
-        # Each is a parameter, its gradient, and the direction to step against.
-        moves = [(p, p.grad, p.grad * m) for p, m in self._metrics(worst) if p.grad is not None]
-        norm = torch.zeros_like(loss)
-        for _, gradient, direction in moves:
-            norm += weigh(direction.flatten(1)[:, None], gradient.flatten(1))[:, 0]
-        length = worst / norm.sqrt()
-        if self.run.options.clip_loss:
-            # Opposed clauses can cancel in the gradient, so the worst of them caps the step.
-            length = (self._pace(loss) * loss / norm).minimum(LONGEST * length)
-        length = length.nan_to_num(0, 0) * self.param_groups[0]["lr"]
-        for parameter, _, direction in moves:
-            parameter.addcmul_(direction, length.view(-1, *[1] * (direction.ndim - 1)), value=-1)
+        aim = self._pace(loss) * loss if self.run.options.clip_loss else None
+        for rows in worst.nonzero()[:, 0].split(self.run.patches.boxes_at_a_time(1)):
+            self._descend(rows, worst[rows], None if aim is None else aim[rows])
         return result
+
+    def _descend(self, rows: Tensor, worst: Tensor, aim: Tensor | None) -> None:
+        """Move patches `rows` so that their loss would fall by `aim`, if it were linear."""
+        moves, norm = [], torch.zeros_like(worst)
+        for parameter, metric in self._metrics(rows, worst):
+            if parameter.grad is not None:
+                gradient = take(parameter.grad, rows)
+                direction = gradient * metric
+                norm += weigh(direction.flatten(1)[:, None], gradient.flatten(1))[:, 0]
+                moves.append((parameter, direction))
+        length = worst / norm.sqrt()
+        if aim is not None:
+            # Opposed clauses can cancel in the gradient, so the worst of them caps the step.
+            length = (aim / norm).minimum(LONGEST * length)
+        length = length.nan_to_num(0, 0) * -self.param_groups[0]["lr"]
+        for parameter, direction in moves:
+            parameter.index_add_(
+                0, rows, direction.mul_(length.view(-1, *[1] * (direction.ndim - 1)))
+            )
 
     @property
     def _memory(self) -> dict[str, Any]:
@@ -66,18 +77,21 @@ class PolyakDescent(torch.optim.Optimizer):
         memory["loss"] = loss
         return memory["pace"]
 
-    def _metrics(self, worst: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def _metrics(self, rows: Tensor, worst: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Weights that make a step mean the same in any units of input and output."""
         patches = self.run.patches
         if self._units is None:
             self._units = patch_extents(self.run.repair)[1].square().reciprocal()[:, None]
         hidden = worst.new_ones(len(worst), 1)
         if not patches.is_linear:  # hidden layers have no units, and act through the last
-            last = patches.weights[-1].square().sum((1, 2)) + (8 * worst).square()
+            last = take(patches.weights[-1], rows).square().sum((1, 2)) + (8 * worst).square()
             hidden = (1 / last).nan_to_num(0, 0)[:, None]
         metrics = []
         for layer, (weight, bias) in enumerate(zip(patches.weights, patches.biases)):
             own = hidden if layer < len(patches.weights) - 1 else torch.ones_like(hidden)
             per_input = own[..., None] / weight.shape[2]
-            metrics += [(weight, per_input if layer else per_input * self._units), (bias, own)]
+            metrics += [
+                (weight, per_input if layer else per_input * take(self._units, rows)),
+                (bias, own),
+            ]
         return metrics

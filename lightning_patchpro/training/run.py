@@ -1,5 +1,6 @@
 """The state of a repair in training, and its steps. Nothing here needs Lightning."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -10,10 +11,11 @@ from ..repair import proof
 from ..repair.allocation import Allocated
 from ..repair.network import RepairedNetwork
 from ..repair.patches import PatchBank
-from ..repair.proof import BaseBound
+from ..repair.proof import BaseBound, PatchedBound
 from ..repair.repair import Repair
 from ..repair.saved import Contents
 from .draft import initialise
+from .gradients import Gradients
 from .options import Options
 from .ranks import Ranks
 
@@ -80,22 +82,20 @@ class RepairRun:
         assert self._base is not None
         repair, patch = self.repair, self._patch_of_box()
         active = ~self.retired[patch]
-        rows = active[self.ranks.share].nonzero()[:, 0]
-        mine = rows * self.ranks.size + self.ranks.rank
-        report = self.violation.new_zeros(3, len(patch))
-        if len(rows):
-            base = self._base if len(rows) == len(self._base.offset) else self._base[rows]
-            bound = proof.bound_patched(repair, repair.boxes[mine], base)
+        report, gradients = self.violation.new_zeros(3, len(patch)), Gradients(self.patches)
+        for mine in self._pieces(active.nonzero()[:, 0]):
+            used, local = patch[mine].unique(return_inverse=True)
+            copy = self.patches.select(used).requires_grad_()
+            conditions = repair.regions.conditions[repair.boxes.target[mine]]
+            bound = PatchedBound.of(self._base[mine // self.ranks.size], copy, local, conditions)
             scale = bound.scale.where(bound.scale > 2**-60, 1)  # outputs that tie at zero have none
             costs = (bound.excess + HEADROOM * scale.nan_to_num(0, 0)).min(2).values
             costs = costs.where(costs.isfinite(), 0)  # no weights can help there; a split may
             costs = costs.relu() if self.options.clip_loss else costs
-            loss = costs.sum()
+            gradients.add(costs.sum(), copy, used)
             report[:, mine] = torch.stack(
                 [violation(bound.excess), costs.sum(1), costs.abs().amax(1)]
             ).detach()
-        else:
-            loss = sum((0 * p.view(-1)[0] for p in self.patches.parameters()), report.new_zeros(()))
         latest, total, worst = self.ranks.sum(report)
         self.violation = latest.where(active, self.violation)
         blank = total.new_zeros(len(self.patches))
@@ -106,7 +106,7 @@ class RepairRun:
             unfinished[patch[(total > 0) | ~(self.violation < 0)]] = True
             self._keep(~unfinished & ~self.retired)
             self.retired = self.retired | ~unfinished
-        return loss
+        return gradients.total()
 
     def sum_gradients(self) -> None:
         """Add up the ranks' gradients, for just the patches that have any."""
@@ -142,9 +142,9 @@ class RepairRun:
         alone earns a little.
         """
         assert self._base is not None
-        axes, own = torch.zeros_like(boxes), boxes % self.ranks.size == self.ranks.rank
-        if own.any():
-            chosen, base = self.repair.boxes[boxes[own]], self._base[boxes[own] // self.ranks.size]
+        axes = boxes.new_zeros(len(self.repair.boxes))
+        for mine in self._pieces(boxes):
+            chosen, base = self.repair.boxes[mine], self._base[mine // self.ranks.size]
             bound = proof.bound_patched(self.repair, chosen, base)
             best = bound.excess == bound.excess.amin(2, keepdim=True)
             costly = (best & (bound.excess >= 0)).flatten(1)
@@ -158,8 +158,8 @@ class RepairRun:
             score = (weight * (upper - lower) / (last - first)).where(
                 (lower < cut) & (cut < upper), 0
             )
-            axes[own] = score.argmax(1).where(score.amax(1) > 0, -1)
-        return self.ranks.sum(axes)
+            axes[mine] = score.argmax(1).where(score.amax(1) > 0, -1)
+        return self.ranks.sum(axes)[boxes]
 
     def bisect(self, boxes: Tensor, axes: Tensor) -> None:
         """Split the boxes, and bound the base on the halves alone."""
@@ -221,6 +221,12 @@ class RepairRun:
         latest, share = repair.regions.lower.new_zeros(len(repair.boxes)), self.ranks.share
         latest[share] = proof.violations(repair, repair.boxes[share], self._base)
         return self.ranks.sum(latest)
+
+    def _pieces(self, boxes: Tensor) -> Sequence[Tensor]:
+        """This rank's among those boxes, as many at a time as the patches can bound."""
+        mine = boxes[boxes % self.ranks.size == self.ranks.rank]
+        step = self.patches.boxes_at_a_time(self.repair.regions.conditions.rows)
+        return mine.split(step) if len(mine) else ()
 
     def _patch_of_box(self) -> Tensor:
         return self.repair.patching.patch_of[self.repair.boxes.region]
