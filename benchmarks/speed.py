@@ -42,6 +42,14 @@ def medians(*calls: Callable[[], Any], repeats: int = 5) -> list[float]:
     return [statistics.median(taken[1:]) for taken in times]
 
 
+def ratios(first: Callable[[], float], second: Callable[[], float], *names: str) -> Row:
+    """Of seven pairs of runs, for a ratio that a busy host can move: its median and its range."""
+    pairs = [(first(), second()) for _ in range(7)]
+    each = sorted(one / other for one, other in pairs)
+    times = dict(zip(names, map(statistics.median, zip(*pairs))))
+    return {**times, "ratio": statistics.median(each), "least": each[0], "most": each[-1]}
+
+
 def boxes_of(regions: LocalRobustness) -> tuple[Tensor, Tensor, Tensor]:
     return regions.lower, regions.upper, regions.conditions(10).matrix(10)
 
@@ -116,12 +124,12 @@ def whole_fit(name: str) -> Row:
     if peer.INSTALLED:
         calls.append(peer.fastest(model, *boxes_of(regions))[0])
     fit, logged, *other = medians(*calls, repeats=3)
-    ratios = (
+    passes = (
         {"peer passes": fit / other[0], "with logs and checkpoints": logged / other[0]}
         if other
         else {}
     )
-    return {"fit s": fit, **ratios, **isolated(one_fit, name, 1000)}
+    return {"fit s": fit, **passes, **isolated(one_fit, name, 1000)}
 
 
 def scaling(name: str) -> Row:
@@ -132,12 +140,10 @@ def scaling(name: str) -> Row:
         ends = regions.lower.flatten(1), regions.upper.flatten(1)
         BoxIndex(*ends).meeting(*ends)
 
-    small, large = medians(lambda: timed_fit(model, few), lambda: timed_fit(model, many), repeats=3)
+    fits = [lambda r=regions: timed_fit(model, r)[1] for regions in (many, few)]
     quick, slow = medians(lambda: overlaps(few), lambda: overlaps(many))
     return {
-        "1,000 s": small,
-        "10,000 s": large,
-        "ratio": large / small,
+        **ratios(fits[0], fits[1], "10,000 s", "1,000 s"),
         "overlap check at 1,000 s": quick,
         "at 10,000 s": slow,
         **isolated(one_fit, name, 10_000),
@@ -232,8 +238,7 @@ def two_processes() -> Row:
         )
         return float(done.stdout.split()[-1])
 
-    one, two = map(statistics.median, zip(*((seconds(1), seconds(2)) for _ in range(7))))
-    return {"one process s": one, "two processes s": two, "speed-up": one / two}
+    return ratios(lambda: seconds(1), lambda: seconds(2), "one process s", "two processes s")
 
 
 def start_up() -> Row:
