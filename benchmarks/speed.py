@@ -1,6 +1,5 @@
 """Speed and memory, as ratios measured side by side. Times are medians of interleaved runs."""
 
-import json
 import os
 import statistics
 import subprocess
@@ -8,7 +7,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -208,29 +206,24 @@ class Stopwatch(Callback):
     def teardown(self, trainer: Any, module: Any, stage: str) -> None:
         if trainer.is_global_zero:
             assert module.certificate.proved.all()
-            Path(trainer.default_root_dir, "seconds").write_text(
-                json.dumps(time.perf_counter() - self.start)
-            )
+            print(time.perf_counter() - self.start)
 
 
-def fit_on(devices: int) -> Row:
+def fit_on(devices: int) -> None:
     model = mnist_network("fnn_big")
     module = PatchRepairModule(model, mnist_regions(model, RADIUS, 1000))
     torch.optim.SGD([nn.Parameter(torch.zeros(1))])  # start-up: the first optimiser's imports
-    with tempfile.TemporaryDirectory() as folder:
-        strategy = "ddp_fork" if devices > 1 else "auto"
-        subjects.trainer(
-            devices=devices, strategy=strategy, callbacks=[Stopwatch()], default_root_dir=folder
-        ).fit(module)
-        return {"seconds": json.loads(Path(folder, "seconds").read_text())}
+    strategy = "ddp" if devices > 1 else "auto"
+    subjects.trainer(devices=devices, strategy=strategy, callbacks=[Stopwatch()]).fit(module)
 
 
 def two_processes() -> Row:
     def seconds(devices: int) -> float:
-        code = f"from benchmarks.speed import fit_on; print(fit_on({devices})['seconds'])"
+        code = f"from benchmarks.speed import fit_on; fit_on({devices})"
         environment = {**os.environ, "OMP_NUM_THREADS": "1"}
+        launch = ["-m", "torch.distributed.run", f"--nproc-per-node={devices}", "--no-python"]
         done = subprocess.run(
-            [sys.executable, "-c", code],
+            [sys.executable, *launch, sys.executable, "-c", code],
             env=environment,
             capture_output=True,
             text=True,
