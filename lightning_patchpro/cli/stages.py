@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import yaml
 from pytorch_lightning.cli import (
     LightningArgumentParser,
     LightningCLI,
@@ -130,13 +131,21 @@ def run_stage(arguments: list[str]) -> int:
 
 
 def _with_decoded_configs(arguments: list[str]) -> list[str]:
-    """Hand over a config that is not plain UTF-8 as text, which the parser also accepts."""
+    """Hand over a config that is not plain ASCII as text, or the parser would go by the locale."""
     arguments = [
         p for a in arguments for p in (a.split("=", 1) if a.startswith("--config=") else [a])
     ]
     for position, path in enumerate(arguments[1:], 1):
         if arguments[position - 1] in ("-c", "--config"):
             text = read_text(path, MAX_CONFIG_BYTES)
-            if text.encode() != read_bytes(path, MAX_CONFIG_BYTES):
-                arguments[position] = text
+            if not text.isascii() or text.encode() != read_bytes(path, MAX_CONFIG_BYTES):
+                arguments[position] = _escaped(text, path)
     return arguments
+
+
+def _escaped(text: str, path: str) -> str:
+    """The same YAML in ASCII: the parser first tries it as a file name, which must encode."""
+    try:
+        return yaml.serialize_all(yaml.compose_all(text, yaml.SafeLoader))
+    except yaml.YAMLError as error:
+        raise ValueError(f"Cannot read {path}: {' '.join(str(error).split())}") from error

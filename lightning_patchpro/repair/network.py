@@ -67,6 +67,8 @@ class RepairedNetwork(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """`[batch, *input_shape]` to the base's output. Other float types are cast to float32."""
         base = self._repair.base
+        if not isinstance(x, Tensor):
+            raise TypeError(f"Expected a tensor, but got {type(x).__name__}. Use torch.as_tensor.")
         if x.shape == base.input_shape and not same_layout(x.shape[1:], base.input_shape):
             return self.forward(x[None])[0]
         return self._forward_flat(self._flatten(x)).view(len(x), *base.output_shape)

@@ -5,14 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from ..bounds.precision import float32_by_default
 from ..repair.certificate import Certificate
+from ..repair.digest import state_of
+from ..repair.folder import check_target
+from ..repair.frozen import freeze
 from ..repair.network import RepairedNetwork
 from .adversarial import AdversarialRegions, NothingToRepair
 from .batches import deal
 from .job import Job
-from .options import Options, Schedule
+from .options import Options, Schedule, with_defaults
 from .ranks import Ranks
 from .refinement import solve
 
@@ -31,8 +35,8 @@ class AfterFitLogic:
         options: `PatchRepairModule`'s keywords from `dose` to `sampling`.
 
     Attributes:
-        repaired: The result, on every rank. None if no adversarial example was found. With
-            `ddp_spawn`, the parent loads it from the folder.
+        repaired: The result, on every rank. None if no adversarial example was found. The parent
+            of `ddp_spawn` sees None too, and must call `RepairedNetwork.load` on the folder.
     """
 
     def __init__(
@@ -51,6 +55,7 @@ class AfterFitLogic:
         self._properties = (
             AdversarialRegions(None, radius, count, domain) if properties is None else properties
         )
+        with_defaults(options, {**vars(Schedule()), **vars(Options())}, "RepairAfterFit")
         self._schedule = Schedule(
             **{key: options.pop(key) for key in vars(Schedule()) if key in options}
         )
@@ -63,6 +68,13 @@ class AfterFitLogic:
         return None if self.repaired is None else self.repaired.certificate
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        if str(trainer.precision) in ("64-true", "16-true", "bf16-true"):
+            raise ValueError(
+                f'precision="{trainer.precision}" casts the model, and proofs are about float32. '
+                "After this fit, repair model.float() with a PatchRepairModule."
+            )
+        if self.dirpath is not None:
+            check_target(Path(self.dirpath).expanduser())
         with torch.random.fork_rng():
             properties = self._wanted(trainer)
             if isinstance(properties, AdversarialRegions):
@@ -75,7 +87,7 @@ class AfterFitLogic:
         ranks, beside = Ranks.of(trainer), getattr(trainer.checkpoint_callback, "dirpath", None)
         folder = Path(self.dirpath or Path(beside or trainer.log_dir, "repair"))
         with torch.random.fork_rng(), float32_by_default():
-            job = Job(pl_module, self._wanted(trainer), self._options)
+            job = Job(_as_on_rank_zero(trainer, pl_module), self._wanted(trainer), self._options)
             try:
                 run = job.prepare(ranks, trainer.strategy.root_device)
             except NothingToRepair as error:
@@ -93,3 +105,15 @@ class AfterFitLogic:
             loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
             self._properties.source = loaders[0] if isinstance(loaders, list | tuple) else loaders
         return self._properties
+
+
+def _as_on_rank_zero(trainer: Any, model: nn.Module) -> nn.Module:
+    """Ranks end with their own batch-norm statistics. Rank 0's are the ones in checkpoints."""
+    if trainer.world_size == 1:
+        return model
+    copy = freeze(model)
+    state = state_of(copy)
+    first = trainer.strategy.broadcast({name: tensor.cpu() for name, tensor in state.items()})
+    for name, tensor in state.items():
+        tensor.copy_(first[name])
+    return copy

@@ -22,22 +22,20 @@ class Gradients:
         self.sums = [
             torch.zeros_like(p) if p.grad is None else p.grad.zero_() for p in self.parameters
         ]
-        self.loss = self.sums[0].new_zeros(())
         patches.zero_grad()
 
     def add(self, loss: Tensor, copy: PatchBank, rows: Tensor) -> None:
         """`loss` is a function of `copy`, which holds the bank's patches `rows`."""
-        self.loss += loss.detach()
         if loss.requires_grad:
             with full_precision(loss.device):
                 parts = torch.autograd.grad(loss, list(copy.parameters()))
             for total, part in zip(self.sums, parts):
                 total.index_add_(0, rows, part)
 
-    def total(self) -> Tensor:
-        """The whole loss. Its backward pass hands the sums to the bank."""
+    def attach(self, loss: Tensor) -> Tensor:
+        """`loss`, with a backward pass that hands the sums to the bank."""
         sums, self.sums = self.sums, []
-        return _Known.apply(self.loss, sums, *self.parameters)
+        return _Known.apply(loss, sums, *self.parameters)
 
 
 class _Known(torch.autograd.Function):

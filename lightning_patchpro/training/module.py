@@ -19,7 +19,7 @@ from .data import Epoch
 from .evaluation import EvaluationSettings, check_settings
 from .evaluation_hooks import AGREED, EvaluationHooks
 from .job import Job
-from .optimizer import PolyakDescent
+from .optimizer import PolyakDescent, check_optimizer
 from .options import Options, Sampling, Schedule
 from .ranks import Ranks
 from .refinement import RefinementLogic
@@ -94,7 +94,14 @@ class ModuleLogic(EvaluationHooks):
             sampling,
         )
         self._settings = check_settings(evaluation)
+        for name, make in (("optimizer", optimizer), ("lr_scheduler", lr_scheduler)):
+            if make is not None and not callable(make):
+                raise TypeError(
+                    f"{name} must be a function that makes one, but got a {type(make).__name__}. "
+                    "Pass its class, or functools.partial of the class and its settings."
+                )
         self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
+        self._saved_optimizer: str | None = None
         self._job = Job(model, properties, options, start_from)
         self._validation_limit: Any = None
         self._adopt_patches()
@@ -119,7 +126,7 @@ class ModuleLogic(EvaluationHooks):
         with float32_by_default():
             loss = run.loss()
         scalars = {
-            "loss": run.patch_loss.sum(),
+            "loss": torch.inf if run.overflows else loss.detach(),
             "proved": run.proved_count() / len(run.repair.regions),
             "boxes": float(len(run.repair.boxes)),
         }
@@ -127,10 +134,15 @@ class ModuleLogic(EvaluationHooks):
             self.log(
                 name, value, prog_bar=True, on_step=False, on_epoch=True, batch_size=1, **AGREED
             )
-        return loss
+        # Lightning divides by this, but an epoch has just one batch.
+        return loss * self.trainer.accumulate_grad_batches
 
     def on_after_backward(self) -> None:
         self._run.sum_gradients()
+
+    def configure_gradient_clipping(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> None:
+        if not isinstance(optimizer, PolyakDescent):  # a shorter gradient would lengthen its step
+            super().configure_gradient_clipping(optimizer, *args, **kwargs)  # type: ignore[misc]
 
     def configure_optimizers(self) -> Any:
         run = self._run
@@ -139,6 +151,8 @@ class ModuleLogic(EvaluationHooks):
             if self._make_optimizer
             else PolyakDescent(run)
         )
+        resumed = self._saved_optimizer if self.trainer.ckpt_path else None
+        check_optimizer(optimizer, run, resumed)
         if self._make_scheduler is None:
             return optimizer
         return {
@@ -213,7 +227,12 @@ class ModuleLogic(EvaluationHooks):
         self._job.restore(state)
         self._adopt_patches()
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        for optimizer in self.trainer.optimizers:
+            checkpoint["patch_optimizer"] = type(optimizer).__name__
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._saved_optimizer = checkpoint.get("patch_optimizer")
         if "_extra_state" not in checkpoint["state_dict"]:
             raise ValueError(
                 "This is not a PatchRepairModule's checkpoint. If it is your model's, load it "

@@ -1,4 +1,4 @@
-"""The default optimiser."""
+"""The default optimiser, and what the user's own must meet."""
 
 from collections.abc import Callable
 from typing import Any
@@ -95,3 +95,19 @@ class PolyakDescent(torch.optim.Optimizer):
                 (bias, own),
             ]
         return metrics
+
+
+def check_optimizer(optimizer: torch.optim.Optimizer, run: RepairRun, resumed: str | None) -> None:
+    """`resumed` names the class whose state a checkpoint is about to load into `optimizer`."""
+    held = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
+    if not any(id(parameter) in held for parameter in run.patches.parameters()):
+        raise ValueError(
+            "The optimiser holds none of the patches. Make it from the parameters that the "
+            "`optimizer` function is given, not from the model's."
+        )
+    if resumed not in (None, type(optimizer).__name__):
+        raise ValueError(
+            f"The checkpoint was made with the optimiser {resumed}, and this fit has "
+            f"{type(optimizer).__name__}. Pass the same `optimizer` ({PolyakDescent.__name__} is "
+            "the default). To switch, use load_from_checkpoint and fit without ckpt_path."
+        )

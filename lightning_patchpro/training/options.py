@@ -1,6 +1,6 @@
 """The settings of a repair."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
@@ -56,6 +56,10 @@ class Options:
 
     def __post_init__(self) -> None:
         check_dose(self.dose)
+        if not isinstance(self.patch_widths, Iterable):
+            raise ValueError(
+                f"patch_widths must be a list such as [50, 50], but got {self.patch_widths!r}."
+            )
         self.patch_widths = [check_count(width, "patch_widths", 1) for width in self.patch_widths]
         if self.patch_inputs is not None:
             check_count(self.patch_inputs, "patch_inputs", 1)

@@ -37,6 +37,9 @@ class Ranks:
             dist.all_reduce(tensor)
         return tensor
 
+    def agree(self, item: Any) -> bool:
+        return all(other == item for other in self.gather(item))
+
     def gather(self, item: T) -> list[T]:
         if self.size == 1:
             return [item]

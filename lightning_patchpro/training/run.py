@@ -9,6 +9,7 @@ from torch import Tensor
 from ..properties.conditions import violation
 from ..repair import proof
 from ..repair.allocation import Allocated
+from ..repair.digest import digest
 from ..repair.network import RepairedNetwork
 from ..repair.patches import PatchBank
 from ..repair.proof import BaseBound, PatchedBound
@@ -58,6 +59,8 @@ class RepairRun:
     def begin(self, ranks: Ranks) -> None:
         """Bound the base on this rank's boxes. Earlier patches with no new goal are retired."""
         self.ranks, repair = ranks, self.repair
+        if ranks.size > 1:
+            _check_same_on_all(repair, ranks)
         if not self.initialised:
             initialise(repair, self.first_new, self.options, ranks)
             self.initialised = True
@@ -75,9 +78,10 @@ class RepairRun:
         self._keep(self.retired)
 
     def loss(self) -> Tensor:
-        """This rank's part of the paper's violation loss. A patch at zero loss retires.
+        """The paper's violation loss, with this rank's part of its gradient.
 
-        Each clause costs the bound of its best atom, clipped at zero.
+        Each clause costs the bound of its best atom, clipped at zero. A patch at zero loss retires.
+        The value is that of all ranks, so that an optimiser which reads it acts alike on each.
         """
         assert self._base is not None
         repair, patch = self.repair, self._patch_of_box()
@@ -106,7 +110,7 @@ class RepairRun:
             unfinished[patch[(total > 0) | ~(self.violation < 0)]] = True
             self._keep(~unfinished & ~self.retired)
             self.retired = self.retired | ~unfinished
-        return gradients.total()
+        return gradients.attach(total.sum())
 
     def sum_gradients(self) -> None:
         """Add up the ranks' gradients, for just the patches that have any."""
@@ -122,6 +126,11 @@ class RepairRun:
     @property
     def finished(self) -> bool:
         return bool(self.retired.all())
+
+    @property
+    def overflows(self) -> bool:
+        """Whether a box still in training has no finite bound. The loss leaves such boxes out."""
+        return not self.violation[~self.retired[self._patch_of_box()]].isfinite().all()
 
     def proved_count(self) -> int:
         """How many properties the latest bounds prove."""
@@ -208,7 +217,17 @@ class RepairRun:
         contents = Contents(
             repair, self.options.dose, proof.certify(repair, latest), allocated, capacity
         )
-        return RepairedNetwork(contents, search=True)
+        repaired = RepairedNetwork(contents, search=True)
+        # Another rank's verdicts are about its own copy. They count only if that equals ours.
+        if (
+            alone
+            or self.ranks.size == 1
+            or self.ranks.agree(
+                (repaired._seal, repair.base.graph_digest, digest(vars(repair.boxes)))
+            )
+        ):
+            return repaired
+        return self.conclude(alone=True)
 
     def release(self) -> None:
         """Free the bounds, which a later `begin` computes again."""
@@ -235,6 +254,18 @@ class RepairRun:
         if self.guards_retired and patches.any():
             rows = patches.nonzero()[:, 0]
             self._kept.append((rows, [p.detach()[rows] for p in self.patches.parameters()]))
+
+
+def _check_same_on_all(repair: Repair, ranks: Ranks) -> None:
+    for what, summary in (
+        ("model's weights", repair.base.fingerprint),
+        ("properties", digest(repair.regions.tensors())),
+    ):
+        if not ranks.agree(summary):
+            raise ValueError(
+                f"The {what} differ between the processes, which must all repair the same thing. "
+                "Load them from one file, or call seed_everything before making them."
+            )
 
 
 @torch.no_grad()

@@ -61,6 +61,15 @@ model:
 """
 
 
+def test_a_config_is_utf8_in_any_locale(monkeypatch):
+    write_inputs()
+    Path("a.yaml").write_text(WIGGLE, "utf-8")
+    for name, value in {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}.items():
+        monkeypatch.setenv(name, value)
+    arguments = ["fit", "--config", "a.yaml", "--trainer.enable_progress_bar", "false"]
+    assert "proved 1/1" in python("-m", "lightning_patchpro", *arguments).stdout
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_config_as_windows_saves_it(encoding, capsys):
     write_inputs()

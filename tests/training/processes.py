@@ -6,6 +6,7 @@ import signal
 import sys
 from pathlib import Path
 
+import pytest
 import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader, TensorDataset
@@ -15,9 +16,10 @@ from lightning_patchpro import (
     PatchRepairModule,
     RepairAfterFit,
     RepairDataModule,
+    RepairedNetwork,
     SafetyProperty,
 )
-from tests.helpers import mlp, trainer, wiggle
+from tests.helpers import mlp, robustness, trainer, wiggle
 from tests.training.test_data import Data, Project
 
 
@@ -65,6 +67,52 @@ def compare():
     fitter = trainer(devices=2, strategy="ddp", max_epochs=1, callbacks=[repair])
     fitter.fit(Project(), Data())
     assert repair.certificate.proved.tolist() == [True] * 3
+
+
+class Normalised(Project):
+    def __init__(self):
+        super().__init__(torch.nn.BatchNorm1d(2, momentum=0.9))
+
+
+class Drift(pl.Callback):
+    """Rank 1's patches alone are ruined once all is proved."""
+
+    def on_train_end(self, fitter, module):
+        if fitter.global_rank == 1:
+            module.patches.biases[0].data[:, 0] += 1e4
+
+
+def differ():
+    """Whatever differs between the ranks, no verdict about one copy passes for another's."""
+
+    def two(**options):
+        return trainer(devices=2, strategy="ddp", **options)
+
+    torch.manual_seed(0)
+    inputs = torch.rand(64, 2)
+    project, repair = Normalised(), RepairAfterFit(LocalRobustness(inputs[:9], [0] * 9, 0.05))
+    fitter = two(max_epochs=1, callbacks=[repair])
+    fitter.fit(project, DataLoader(TensorDataset(inputs, inputs.argmax(1)), 4))
+    rank, mean = fitter.global_rank, project.net[1].running_mean
+    assert torch.equal(fitter.strategy.broadcast(mean), mean) == (rank == 0)
+    assert repair.certificate.proved.all() and repair.repaired.verify().proved.all()
+    assert rank == 1 or RepairedNetwork.load("repair", project).verify().proved.all()
+
+    with pytest.raises(ValueError, match="weights differ between the processes"):
+        two().fit(PatchRepairModule(mlp(8, 3, seed=rank), robustness()))
+    with pytest.raises(ValueError, match="properties differ between the processes"):
+        two().fit(PatchRepairModule(mlp(8, 3), robustness(seed=rank)))
+
+    module = PatchRepairModule(mlp(8, 3), robustness())
+    two(callbacks=[Drift()]).fit(module)
+    expected = [True, rank == 0, rank == 0] * 2
+    assert (
+        module.certificate.proved.tolist() == module.repaired.verify().proved.tolist() == expected
+    )
+
+    module = PatchRepairModule(*wiggle(), optimizer=torch.optim.LBFGS, max_iterations=2)
+    two().fit(module)  # it reads the loss to decide how often to ask for it
+    print("all agreed")
 
 
 def spawn():

@@ -145,6 +145,22 @@ def test_the_callback_refuses_a_model_before_it_is_trained():
     assert fitter.global_step == 0
 
 
+@pytest.mark.parametrize(
+    ("own", "precision", "message"),
+    [
+        ({"dirpath": __file__}, None, "is a file"),
+        ({"optimizer": None}, None, "no setting 'optimizer'"),
+        ({}, "64-true", "casts the model"),
+    ],
+)
+def test_the_callback_refuses_settings_before_training(own, precision, message):
+    project = Project()
+    with pytest.raises((ValueError, OSError), match=message):
+        callbacks = [RepairAfterFit(radius=0.05, **own)]
+        trainer(max_epochs=1, precision=precision, callbacks=callbacks).fit(project, Data())
+    assert project.global_step == 0
+
+
 @pytest.mark.parametrize("unified", [False, True])
 def test_the_example_project_runs_under_both_namespaces(unified, tmp_path):
     before, after = (

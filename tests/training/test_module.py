@@ -132,6 +132,43 @@ def test_the_trainers_precision_does_not_reach_the_certificate(precision, featur
     assert torch.equal(module.repaired(regions.upper), expected.repaired(regions.upper))
 
 
+@pytest.mark.parametrize(
+    "options", [{"gradient_clip_val": 0.01}, {"accumulate_grad_batches": 16}], ids=str
+)
+def test_scaled_gradients_do_not_change_the_default_optimisers_steps(options):
+    module = PatchRepairModule(*wiggle())
+    trainer(**options).fit(module)
+    assert module.certificate.to_dict() == fit(*wiggle()).certificate.to_dict()
+
+
+def test_the_users_optimiser_is_clipped():
+    module = PatchRepairModule(*wiggle(), optimizer=partial(torch.optim.SGD, lr=1))
+    trainer(max_epochs=1, gradient_clip_val=0.01).fit(module)
+    step = torch.cat([parameter.detach().flatten() for parameter in module.patches.parameters()])
+    assert step.norm().item() == pytest.approx(0.01, rel=1e-3)
+
+
+def test_a_fit_that_overflows_does_not_log_a_loss_of_zero():
+    module = PatchRepairModule(
+        mlp(8, 16, 3), robustness(), optimizer=partial(torch.optim.SGD, lr=3e38)
+    )
+    trainer(max_epochs=3).fit(module)
+    assert module.trainer.callback_metrics["loss"] == torch.inf
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"optimizer": "adam"}, "must be a function that makes one"),
+        ({"optimizer": lambda _: torch.optim.Adam(mlp(1, 1).parameters())}, "none of the patches"),
+        ({"patch_widths": 32}, "must be a list"),
+    ],
+)
+def test_slips_in_the_options_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        fit(*wiggle(), **options)
+
+
 def test_true_half_precision_is_refused():
     with pytest.raises(ValueError, match="would round the inputs"):
         trainer(precision="bf16-true").fit(PatchRepairModule(*wiggle()))

@@ -32,6 +32,10 @@ def test_two_processes_give_what_one_gives():
     assert Path("repair/repair.json").is_file()
 
 
+def test_ranks_that_differ_share_no_verdicts():
+    assert start("differ").stdout.count("all agreed") == 2
+
+
 def test_the_parent_of_ddp_spawn_gets_the_whole_repair():
     start("spawn")
     parent = json.loads(Path("parent.json").read_text())

@@ -46,6 +46,16 @@ def test_a_checkpoint_for_something_else_is_refused(model, regions, options, mes
         trainer().fit(PatchRepairModule(model, regions, **options), ckpt_path=path)
 
 
+def test_a_checkpoint_of_another_optimiser_is_refused_with_a_way_out():
+    model, limit = wiggle()
+    path = checkpoint(model, limit, 2, optimizer=torch.optim.Adam)
+    with pytest.raises(ValueError, match="optimiser Adam, and this fit has PolyakDescent"):
+        trainer().fit(PatchRepairModule(model, limit), ckpt_path=path)
+    module = PatchRepairModule.load_from_checkpoint(path, model=model, weights_only=True)
+    trainer().fit(module)
+    assert module.certificate.proved.all()
+
+
 @pytest.mark.parametrize("options", [{}, {"feature_layer": "auto"}, {"patch_widths": [4]}])
 def test_growing_trains_only_what_is_new(options):
     model, old, new = mlp(8, 16, 3), robustness(), robustness(3, seed=1)
