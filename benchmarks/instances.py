@@ -7,8 +7,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
-import onnxruntime
 import torch
 from torch import Tensor, nn
 
@@ -17,6 +15,7 @@ from lightning_patchpro.cli import main
 from lightning_patchpro.properties.conditions import violation
 from lightning_patchpro.properties.definitions import Property
 from lightning_patchpro.properties.sampling import random_points
+from lightning_patchpro.repair.export import run_onnx
 from lightning_patchpro.repair.search import worst_points
 
 from .record import Row
@@ -42,7 +41,9 @@ def judge(network: Path, property_file: Path, points: int = 1000) -> Row:
             inner = random_points(lower, upper, 0)
             corners = torch.where(inner > (lower + upper) / 2, upper, lower)
             batch = torch.cat([inner, corners, _attack(model, box, points)])
-            before, after = (_run(path, batch) for path in (network, Path(folder, "repaired.onnx")))
+            before, after = (
+                run_onnx(path, batch).double() for path in (network, Path(folder, "repaired.onnx"))
+            )
             was, now = (
                 torch.stack([(y @ A.T - b).amin(1) for A, b in box.clauses]).amax(0)
                 for y in (before, after)
@@ -68,13 +69,3 @@ def _attack(model: nn.Module, box: Property, effort: int) -> Tensor:
         near = (points - reach).maximum(box.lower), (points + reach).minimum(box.upper)
         points, _ = worst_points(model, conditions[:starts], *near, points, 40)
     return points
-
-
-def _run(path: Path, points: Tensor) -> Tensor:
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 3, 1
-    session = onnxruntime.InferenceSession(path, options)
-    (declared,) = session.get_inputs()
-    shape = [size if isinstance(size, int) else 1 for size in declared.shape]
-    rows = [session.run(None, {declared.name: x.reshape(shape)})[0].ravel() for x in points.numpy()]
-    return torch.from_numpy(np.stack(rows)).double()

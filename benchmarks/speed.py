@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -150,28 +151,26 @@ def scaling(name: str) -> Row:
 
 def serving(record: Record) -> None:
     for name in ("fnn_big", "resnet20"):
-        built: list[Any] = []
         for size in (256, 1):
-            record.row("serving", f"{name}, batch {size}", serve, name, size, built)
+            record.row("serving", f"{name}, batch {size}", serve, name, size)
 
 
-def serve(name: str, size: int, built: list[Any]) -> Row:
-    if not built and name == "resnet20":
+@lru_cache(1)
+def served(name: str) -> tuple[nn.Module, LocalRobustness, nn.Module, Tensor]:
+    """The base, its regions, the repaired network, and inputs outside the regions."""
+    if name == "resnet20":
         images, labels = subjects.cifar10()[:]
         model, regions = subjects.resnet20(), LocalRobustness(images, labels, "4/255")
         sampling = {"pgd_rounds": 1, "pgd_steps": 2, "fgsm_samples": 0}
         repaired = timed_fit(model, regions, feature_layer="auto", sampling=sampling)[0].repaired
-        built += [model, regions, repaired, images.flip(3)]
-    elif not built:
-        model = mnist_network(name)
-        regions = mnist_regions(model, RADIUS, 1000)
-        built += [
-            model,
-            regions,
-            timed_fit(model, regions)[0].repaired,
-            zoo.mnist(data("mnist"), False)[:][0],
-        ]
-    model, regions, repaired, unseen = built
+        return model, regions, repaired, images.flip(3)
+    model = mnist_network(name)
+    regions, unseen = mnist_regions(model, RADIUS, 1000), zoo.mnist(data("mnist"), False)[:][0]
+    return model, regions, timed_fit(model, regions)[0].repaired, unseen
+
+
+def serve(name: str, size: int) -> Row:
+    model, regions, repaired, unseen = served(name)
     start = regions.inputs[:size].clone().requires_grad_()
     attacked = start
     for _ in range(10):

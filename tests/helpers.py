@@ -6,9 +6,7 @@ import sys
 from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
 import onnx
-import onnxruntime
 import pytorch_lightning as pl
 import torch
 from torch import nn
@@ -112,17 +110,6 @@ def clause_violation(box, outputs):
 
 def assert_safe(network, box):
     assert attack(network, box.lower[0], box.upper[0], lambda y: clause_violation(box, y), 500) < 0
-
-
-def run_onnx(path, points):
-    """One sample at a time, in the shape that the file declares."""
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 3, 1
-    session = onnxruntime.InferenceSession(str(path), options)
-    (declared,) = session.get_inputs()
-    shape = [size if isinstance(size, int) else 1 for size in declared.shape]
-    rows = [session.run(None, {declared.name: x.numpy().reshape(shape)})[0].ravel() for x in points]
-    return torch.from_numpy(np.stack(rows))
 
 
 def write_onnx(path, nodes, shape, weights=None, opset=13):

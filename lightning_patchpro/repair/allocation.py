@@ -92,7 +92,8 @@ class Allocated(nn.Module):
         patching, label = self.patching, self.label
         holds = torch.zeros_like(self.proved)
         if repair.is_provable and patching.patches.is_linear:
-            for run in torch.arange(len(self), device=label.device).split(256):
+            step = patching.patches.boxes_at_a_time(repair.base.outputs - 1)
+            for run in torch.arange(len(self), device=label.device).split(step):
                 conditions = Conditions.for_labels(label[run], repair.base.outputs)
                 ends = (
                     patching.feature_boxes(label[run])

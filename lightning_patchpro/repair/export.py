@@ -7,6 +7,7 @@ from ..extras import require
 from ..properties.conditions import Conditions, violation
 from ..properties.rounding import FLOOR
 from .dose import LANDING, LEAST
+from .folder import PathLike
 from .onnx_writer import Writer
 from .patches import PatchBank
 from .saved import Contents
@@ -196,20 +197,26 @@ def _patch(write: Writer, patches: PatchBank, read: str, patch: str) -> str:
     return values
 
 
-def _try_out(data: bytes, contents: Contents) -> None:
-    """Run the file on points of the regions, so that a broken export is never written."""
-    runtime, regions = require("onnxruntime", "onnx"), contents.repair.regions
+def run_onnx(model: bytes | PathLike, points: Tensor) -> Tensor:
+    """Flat outputs from onnxruntime, one sample at a time, in the shape that the file declares."""
+    runtime = require("onnxruntime", "onnx")
     options = runtime.SessionOptions()
     options.log_severity_level, options.intra_op_num_threads = 3, 1
+    session = runtime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    (declared,) = session.get_inputs()
+    shape = [size if isinstance(size, int) else 1 for size in declared.shape]
+    rows = [session.run(None, {declared.name: x.reshape(shape)})[0] for x in points.cpu().numpy()]
+    return torch.stack([torch.from_numpy(row).flatten() for row in rows])
+
+
+def _try_out(data: bytes, contents: Contents) -> None:
+    """Run the file on points of the regions, so that a broken export is never written."""
+    regions = contents.repair.regions
     points = regions.samples().flatten(1)
     try:
-        session = runtime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
-        (declared,) = session.get_inputs()
-        shape = [size if isinstance(size, int) else 1 for size in declared.shape]
-        results = [
-            session.run(None, {declared.name: x.reshape(shape)})[0] for x in points.cpu().numpy()
-        ]
-        outputs = torch.stack([torch.from_numpy(result).flatten() for result in results]).to(points)
+        outputs = run_onnx(data, points).to(points)
+    except ImportError:
+        raise
     except Exception as error:
         raise ValueError(f"onnxruntime cannot run the exported network: {error}") from error
     assert contents.certificate is not None

@@ -143,12 +143,7 @@ class PatchBank(nn.Module):
         with torch.no_grad():
             reach = shift.abs().add_(radius).add_(FLOOR)
             underflow = FLOOR * (1 + reach.sum(1, keepdim=True))
-            step = max(1, GATHERED // (outputs * columns))
-            parts = [
-                weigh(take(weight, p).abs_(), r)
-                for p, r in zip(patch.split(step), reach.split(step))
-            ]
-            size = torch.cat(parts) + bias.abs() + underflow / UNIT
+            size = weigh(take(weight, patch).abs_(), reach) + bias.abs() + underflow / UNIT
             # Rounded in turn: the deployed product, C @ W, and the product with `shift`.
             error = gamma(2 * columns + 2 * conditions.terms + 8)
             rounding = error * conditions.products(size).abs().sum(-1).flatten(1) + underflow

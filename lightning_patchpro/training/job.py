@@ -123,12 +123,13 @@ class Job:
 
     def _lay_out(self, properties: Any) -> None:
         properties = flatten_properties(_read_paths(properties))
-        earlier = None if self.earlier is None else self.earlier.repair.snapshot()
-        if self.earlier is not None and earlier is not None:
-            stated = Regions.of(properties, earlier.base.input_shape, earlier.base.outputs)
-            if stated.same_as(earlier.regions):
+        earlier = None
+        if self.earlier is not None:
+            old = self.earlier.repair
+            if Regions.of(properties, old.base.input_shape, old.base.outputs).same_as(old.regions):
                 self._train_on(self.earlier)
                 return
+            earlier = old.snapshot()
         with torch.inference_mode(False):
             repair = draft(self.model, properties, self.options, earlier).to(self.device)
         self.run = RepairRun(

@@ -9,7 +9,8 @@ import torch
 
 from lightning_patchpro.cli import main
 from lightning_patchpro.repair import folder
-from tests.helpers import fit, python, run_onnx, wiggle, write_onnx
+from lightning_patchpro.repair.export import run_onnx
+from tests.helpers import fit, python, wiggle, write_onnx
 
 BOX = "(declare-const X_0 Real)(declare-const Y_0 Real)(assert (>= X_0 -1))(assert (<= X_0 2))\n"
 LIMIT = BOX + "(assert (or (>= Y_0 5.6) (<= Y_0 4.4)))"

@@ -7,7 +7,8 @@ import torch
 
 from lightning_patchpro import DeepPoly, LocalRobustness, PatchRepairModule, read_network
 from lightning_patchpro.formats.onnx_operators import OPERATORS
-from tests.helpers import fit, probes, run_onnx, write_onnx
+from lightning_patchpro.repair.export import run_onnx
+from tests.helpers import fit, probes, write_onnx
 
 IMAGE = [1, 4, 6, 7]
 RANDOM = torch.Generator().manual_seed(0)

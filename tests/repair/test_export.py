@@ -4,8 +4,9 @@ import torch
 from torch import nn
 
 from lightning_patchpro import LocalRobustness, SafetyProperty
+from lightning_patchpro.repair.export import run_onnx
 from tests.bounds.test_operators import AFFINE, NONLINEAR
-from tests.helpers import fit, mlp, probes, robustness, run_onnx, wiggle
+from tests.helpers import fit, mlp, probes, robustness, wiggle
 
 
 def around(regions):
