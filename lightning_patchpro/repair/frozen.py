@@ -81,7 +81,13 @@ def _copy(model: nn.Module) -> nn.Module:
             ]
     copied = copy.deepcopy(model, memo)
     for source, cell in cells:
-        cell.cell_contents = memo.get(id(source.cell_contents), source.cell_contents)
+        held = source.cell_contents
+        if isinstance(held, nn.Module):  # it need not be one of the model's submodules
+            cell.cell_contents = copy.deepcopy(held, memo)
+        elif isinstance(held, Tensor) and id(held) not in memo:
+            cell.cell_contents = memo[id(held)] = held.detach().clone()
+        else:
+            cell.cell_contents = memo.get(id(held), held)
     return copied
 
 

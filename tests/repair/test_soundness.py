@@ -159,3 +159,14 @@ def test_a_base_with_a_hidden_branch_raises_rather_than_violates():
     repaired = fit(model, regions).repaired
     with pytest.raises(RuntimeError, match="no longer the network that was proved"):
         repaired(regions.inputs[torch.arange(50) % 6])
+
+
+def test_a_layer_and_a_tensor_that_only_a_closure_holds_are_copied_too():
+    layer, shift, model, regions = mlp(8, 3), torch.zeros(3), nn.Identity(), robustness()
+    model.register_forward_hook(lambda _, __, x: layer(x) + shift)
+    repaired = fit(model, regions).repaired
+    before = repaired(regions.inputs)
+    layer[0].bias.data[0] += 1e3
+    shift[1] += 1e4
+    assert repaired.certificate.proved.all() and torch.equal(repaired(regions.inputs), before)
+    assert_robust(repaired, regions)
