@@ -8,7 +8,6 @@ import copy
 import functools
 import sys
 import weakref
-from contextlib import suppress
 from itertools import islice
 from types import BuiltinMethodType, CellType, FunctionType, MethodType, ModuleType
 from typing import Any, TypeVar
@@ -105,8 +104,11 @@ class _Copier:
         twin.__defaults__ = tuple(map(self.copy, defaults))
         twin.__kwdefaults__ = {name: self.copy(held) for name, held in keywords.items()}
         for source, cell in empty:
-            for held in _contents(source):
-                cell.cell_contents = self.copy(held)
+            try:
+                held = source.cell_contents
+            except ValueError:  # a variable that is not yet assigned
+                continue
+            cell.cell_contents = self.copy(held)
         return twin
 
     def _is_new(self, original: Any) -> bool:
@@ -126,9 +128,3 @@ def _is_constant(value: Any) -> bool:
     if isinstance(value, tuple):
         return all(map(_is_constant, value))
     return value is None or isinstance(value, int | float | str | type)
-
-
-def _contents(cell: CellType) -> list[Any]:
-    with suppress(ValueError):  # a variable that is not yet assigned
-        return [cell.cell_contents]
-    return []

@@ -218,16 +218,11 @@ class RepairRun:
             repair, self.options.dose, proof.certify(repair, latest), allocated, capacity
         )
         repaired = RepairedNetwork(contents, search=True)
-        # Another rank's verdicts are about its own copy. They count only if that equals ours.
-        if (
-            alone
-            or self.ranks.size == 1
-            or self.ranks.agree(
-                (repaired._seal, repair.base.graph_digest, digest(vars(repair.boxes)))
-            )
-        ):
+        if alone or self.ranks.size == 1:
             return repaired
-        return self.conclude(alone=True)
+        # Another rank's verdicts are about its own copy. They count only if that equals ours.
+        hashes = repaired._seal, repair.base.graph_digest, digest(vars(repair.boxes))
+        return repaired if self.ranks.agree(hashes) else self.conclude(alone=True)
 
     def release(self) -> None:
         """Free the bounds, which a later `begin` computes again."""
