@@ -16,10 +16,12 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 T = TypeVar("T")
+_HOLDERS = Tensor | dict | list
 
 
-def private_copy(value: T) -> T:
-    copier = _Copier()
+def private_copy(value: T, given: dict[int, Any] | None = None) -> T:
+    """`given` maps the ids of some parts to what the copy holds in their place."""
+    copier = _Copier(dict(given or {}))
     with _Detaching():
         copied: T = copier.copy(value)
         copier.finish()
@@ -36,8 +38,8 @@ class _Detaching(TorchFunctionMode):
 
 
 class _Copier:
-    def __init__(self) -> None:
-        self._memo: dict[int, Any] = {}
+    def __init__(self, memo: dict[int, Any]) -> None:
+        self._memo = memo
         # By id, what is copied here. Each is kept beside its twin, so that the id stays its own.
         self._twins: dict[int, tuple[Any, Any]] = {}
 
@@ -75,7 +77,7 @@ class _Copier:
             return self._function(value)
         if isinstance(value, MethodType):
             return MethodType(self._rebound(value.__func__), value.__self__)
-        if isinstance(value, BuiltinMethodType) and isinstance(value.__self__, Tensor):
+        if isinstance(value, BuiltinMethodType) and isinstance(value.__self__, _HOLDERS):
             return getattr(self._once(value.__self__), value.__name__)
         if type(value) is weakref.ref and id(value()) in self._memo:
             return weakref.ref(self._memo[id(value())])
@@ -85,10 +87,10 @@ class _Copier:
                 return getattr(value, "_make", type(value))(parts)
         return value
 
-    def _once(self, tensor: Tensor) -> Any:
-        if self._is_new(tensor):
-            self._pair(tensor, self.copy(tensor))
-        return self._twins[id(tensor)][1]
+    def _once(self, holder: Any) -> Any:
+        if self._is_new(holder):
+            self._pair(holder, self.copy(holder))
+        return self._twins[id(holder)][1]
 
     def _function(self, function: FunctionType) -> Any:
         if not self._is_new(function):
@@ -101,6 +103,7 @@ class _Copier:
         closure = tuple(self._twins[id(cell)][1] for cell in cells)
         twin = FunctionType(function.__code__, function.__globals__, None, None, closure)
         self._pair(function, functools.update_wrapper(twin, function))
+        twin.__dict__.update({name: self.copy(held) for name, held in vars(function).items()})
         twin.__defaults__ = tuple(map(self.copy, defaults))
         twin.__kwdefaults__ = {name: self.copy(held) for name, held in keywords.items()}
         for source, cell in empty:

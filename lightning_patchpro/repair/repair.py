@@ -1,6 +1,5 @@
 """The parts of a repair, shared by training, proof and serving."""
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
@@ -14,6 +13,7 @@ from ..properties.conditions import take
 from ..properties.regions import Regions
 from .base import Base
 from .boxes import Boxes
+from .copying import private_copy
 from .patches import PatchBank
 
 
@@ -128,7 +128,7 @@ class Repair(nn.Module):
         shared: dict[int, Any] = {id(buffer): buffer for buffer in self.buffers()}
         shared |= {id(p): nn.Parameter(p.detach(), False) for p in self.base.parameters()}
         shared[id(self.patching.patches)] = PatchBank.cat([self.patching.patches])
-        return copy.deepcopy(self, shared)
+        return private_copy(self, shared)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         self.boxes = Boxes(*map(fn, vars(self.boxes).values()))

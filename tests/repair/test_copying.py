@@ -40,6 +40,14 @@ def through(layer):
     return lambda x: layer(x)
 
 
+def with_attribute(layer):
+    def run(x):
+        return run.layer(x)
+
+    run.layer = layer
+    return Calls(run)
+
+
 Pair = collections.namedtuple("Pair", "first second")
 HOLDERS = {
     "closure": lambda m: Calls(through(m)),
@@ -61,6 +69,9 @@ HOLDERS = {
     "weak reference": lambda m: Calls([weakref.ref(m), m], lambda h, x: h[0]()(x)),
     "decorated": lambda m: Calls(torch.no_grad()(through(m))),
     "recursive": recursive,
+    "dict's method": lambda m: closing({"m": m}.get, lambda h, x: h("m")(x)),
+    "list's method": lambda m: closing([m].__getitem__, lambda h, x: h(0)(x)),
+    "function's attribute": with_attribute,
 }
 
 
@@ -86,6 +97,30 @@ def test_a_proof_outlives_a_change_to_a_default_argument():
     layer.bias.data[0] += 1e3
     assert repaired.certificate.proved.all()
     assert_robust(repaired, regions)
+
+
+def test_a_closure_follows_the_repaired_network_to_another_device():
+    layer = nn.Linear(8, 3)
+    model = Calls(through(layer))
+    model.layer = layer
+    module = fit(model, robustness())
+    moved = module.repaired.to("meta")._repair.base.model
+    assert moved.held.__closure__[0].cell_contents is moved.layer
+    assert moved.layer.weight.is_meta and not layer.weight.is_meta
+
+
+def test_a_change_that_no_copy_can_shut_out_raises_and_fails_verify():
+    layer, regions = nn.Linear(8, 3), robustness()
+
+    class Outside(nn.Module):
+        def forward(self, x):
+            return layer(x)
+
+    repaired = fit(Outside(), regions).repaired
+    layer.bias.data[0] += 1e3
+    with pytest.raises(RuntimeError, match="no longer the network that was proved"):
+        repaired(regions.inputs)
+    assert not repaired.verify().proved[regions.labels != 0].any()
 
 
 def test_variables_are_copied_and_python_modules_shared():
