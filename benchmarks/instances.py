@@ -15,8 +15,8 @@ from lightning_patchpro.cli import main
 from lightning_patchpro.properties.conditions import violation
 from lightning_patchpro.properties.definitions import Property
 from lightning_patchpro.properties.sampling import random_points
-from lightning_patchpro.repair.export import run_onnx
 from lightning_patchpro.repair.search import worst_points
+from lightning_patchpro.serving.export import run_onnx
 
 from .record import Row
 

@@ -18,8 +18,8 @@ from lightning_patchpro import (
     read_network,
     zoo,
 )
-from lightning_patchpro.repair.frozen import freeze
-from lightning_patchpro.training.ranks import Ranks
+from lightning_patchpro.base.frozen import freeze
+from lightning_patchpro.synthesis.ranks import Ranks
 
 from .record import RESULTS
 

@@ -145,7 +145,7 @@ def on_cifar(radius: str, **options: Any) -> Row:
         evaluation=evaluation,
         **options,
     )
-    repair = module.repaired._repair
+    repair = module.repaired.record().repair
     fresh = Attack("PGD", steps=20)(model, regions.lower, regions.upper, regions.labels, seed=1)
     features = repair.base(fresh.flatten(1))[1]
     outside = (features < repair.patching.feature_lower) | (
@@ -176,7 +176,7 @@ def on_imagenet(name: str, count: int = 4) -> Row:
     images = Subset(zoo.ImageFolder(data("imagenet")), range(2 * count))
     regions = subjects.regions(model, images, "2/255", count)
     module, seconds = timed_fit(model, regions, feature_layer="auto")
-    repaired, base = module.repaired, module.repaired._repair.base
+    repaired, base = module.repaired, module.repaired.record().repair.base
     row = {
         "regions": len(regions),
         "proved": int(module.certificate.proved.sum()),

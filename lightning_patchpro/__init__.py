@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from .formats.vnnlib import read_vnnlib
     from .properties.definitions import LocalRobustness, SafetyProperty
     from .repair.certificate import Certificate
-    from .repair.network import RepairedNetwork
-    from .training.adversarial import AdversarialRegions
+    from .serving.network import RepairedNetwork
+    from .synthesis.adversarial import AdversarialRegions
     from .training.standalone import (
         BisectionRefinement,
         PatchRepairModule,
@@ -38,7 +38,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "AdversarialRegions": "training.adversarial",
+    "AdversarialRegions": "synthesis.adversarial",
     "BisectionRefinement": "training.standalone",
     "Certificate": "repair.certificate",
     "DeepPoly": "bounds.deeppoly",
@@ -46,7 +46,7 @@ _HOMES = {
     "PatchRepairModule": "training.standalone",
     "RepairAfterFit": "training.standalone",
     "RepairDataModule": "training.standalone",
-    "RepairedNetwork": "repair.network",
+    "RepairedNetwork": "serving.network",
     "SafetyProperty": "properties.definitions",
     "read_network": "formats.network",
     "read_vnnlib": "formats.vnnlib",

@@ -6,19 +6,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..base.frozen import freeze
 from ..formats.files import read_text
 from ..formats.network import read_network
 from ..formats.vnnlib import MAX_BYTES, read_vnnlib
 from ..properties.regions import Regions, flatten_properties
-from ..repair import folder, saved
 from ..repair.certificate import Certificate
-from ..repair.export import export_onnx
-from ..repair.frozen import freeze
-from ..repair.network import RepairedNetwork
-from ..training.job import Job
-from ..training.options import Options, Schedule
-from ..training.ranks import Ranks
-from ..training.refinement import solve
+from ..serving import folder, saved
+from ..serving.export import export_onnx
+from ..serving.network import RepairedNetwork
+from ..synthesis.options import Options, Schedule
+from ..synthesis.ranks import Ranks
+from ..synthesis.refinement import solve
+from ..synthesis.task import RepairTask
 
 EXPORTED = "repaired.onnx"
 
@@ -33,16 +33,16 @@ def repair(arguments: Namespace) -> int:
     )
     options = Options(arguments.dose, arguments.feature_layer, arguments.patch_widths)
     model = read_network(arguments.network, drop_softmax=arguments.drop_softmax)
-    job = Job(model, arguments.properties, options)
-    contents = solve(job.prepare(Ranks(), job.home), schedule, Ranks())._contents()
-    exported = export_onnx(contents)
-    files = saved.attachments(contents.repair) | {
+    task = RepairTask(model, arguments.properties, options)
+    record = solve(task.prepare(Ranks(), task.home), schedule, Ranks()).record()
+    exported = export_onnx(record)
+    files = saved.attachments(record.repair) | {
         f"property_{number}.vnnlib": read_text(path, MAX_BYTES).encode()
         for number, path in enumerate(arguments.properties)
     }
-    folder.write(output, *saved.pack(contents), files, {EXPORTED: exported})
-    assert contents.certificate is not None
-    return _report(contents.certificate, arguments.json, [], onnx=str(output / EXPORTED))
+    folder.write(output, *saved.pack(record), files, {EXPORTED: exported})
+    assert record.certificate is not None
+    return _report(record.certificate, arguments.json, [], onnx=str(output / EXPORTED))
 
 
 def verify(arguments: Namespace) -> int:
@@ -77,7 +77,7 @@ def verify(arguments: Namespace) -> int:
         ):
             problems.append("The stored regions are not those of the VNN-LIB files.")
     exported = path / EXPORTED
-    if exported.exists() and exported.read_bytes() != export_onnx(network._contents()):
+    if exported.exists() and exported.read_bytes() != export_onnx(network.record()):
         problems.append(f"{EXPORTED} is not the export of this repair. Export it again.")
     return _report(certificate, arguments.json, problems)
 

@@ -17,8 +17,8 @@ from pytorch_lightning.cli import (
 )
 
 from ..formats.files import read_bytes, read_text
-from ..repair.folder import check_target, write_file
-from ..training.ranks import Ranks
+from ..serving.folder import check_target, write_file
+from ..synthesis.ranks import Ranks
 from ..training.standalone import PatchRepairModule, RepairDataModule
 
 MAX_CONFIG_BYTES = 2**24
@@ -79,7 +79,7 @@ class _Cli(LightningCLI):
         try:
             self.trainer.fit(**arguments)
         except SystemExit:
-            run = self.model._job.run
+            run = self.model._task.run
             if self.trainer.interrupted and run is not None and run.initialised:
                 self._save()  # Ctrl-C: what is proved so far is still true
             raise

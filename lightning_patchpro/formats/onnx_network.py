@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..base.digest import digest, state_of
 from ..extras import require
-from ..repair.digest import digest, state_of
 from .onnx_operators import OPERATORS, UNARY
 
 

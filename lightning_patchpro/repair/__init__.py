@@ -1,1 +1,1 @@
-"""Patches, their proof, and the repaired network with its saved forms."""
+"""What a repair is, and its proof."""

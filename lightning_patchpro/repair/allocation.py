@@ -11,10 +11,10 @@ from ..properties.definitions import LocalRobustness
 from ..properties.regions import NO_LABEL
 from .patches import PatchBank
 from .proof import BaseBound, PatchedBound
-from .repair import Patching, Repair
+from .repair import RegionPatches, Repair
 
 
-class LabelPatching(Patching):
+class LabelPatches(RegionPatches):
     """Serves each label with the sum of its patches, and the hull of its feature boxes.
 
     Its "regions" are the labels. Linear patches add up to one linear patch per label.
@@ -64,10 +64,10 @@ class Allocated(nn.Module):
     proved: Tensor
 
     def __init__(
-        self, repair: Repair, tensors: dict[str, Tensor], patching: LabelPatching | None = None
+        self, repair: Repair, tensors: dict[str, Tensor], patching: LabelPatches | None = None
     ) -> None:
         super().__init__()
-        self.patching = LabelPatching(repair) if patching is None else patching
+        self.patching = LabelPatches(repair) if patching is None else patching
         for name in self.FIELDS:
             self.register_buffer(name, tensors[name].to(repair.device))
         self.index = BoxIndex(self.lower, self.upper, repair.index.keys)

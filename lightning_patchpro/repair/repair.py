@@ -7,17 +7,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..base.copying import private_copy
+from ..base.network import Base
 from ..bounds.precision import full_precision
 from ..properties.box_index import BoxIndex
 from ..properties.conditions import take
 from ..properties.regions import Regions
-from .base import Base
 from .boxes import Boxes
-from .copying import private_copy
 from .patches import PatchBank
 
 
-class Patching(nn.Module):
+class RegionPatches(nn.Module):
     """Which patch serves each of a list of regions, and what it reads.
 
     Attributes:
@@ -71,7 +71,7 @@ class Repair(nn.Module):
     """
 
     def __init__(
-        self, base: Base, regions: Regions, patching: Patching, boxes: Boxes | None
+        self, base: Base, regions: Regions, patching: RegionPatches, boxes: Boxes | None
     ) -> None:
         super().__init__()
         self.base, self.regions, self.patching = base, regions, patching

@@ -1,1 +1,1 @@
-"""Training, refinement, evaluation and data, and their Lightning classes."""
+"""Lightning's hooks and classes."""

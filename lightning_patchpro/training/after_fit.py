@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..base.digest import state_of
+from ..base.frozen import freeze
 from ..bounds.precision import float32_by_default
 from ..repair.certificate import Certificate
-from ..repair.digest import state_of
-from ..repair.folder import check_target
-from ..repair.frozen import freeze
-from ..repair.network import RepairedNetwork
-from .adversarial import AdversarialRegions, NothingToRepair
-from .batches import deal
-from .job import Job
-from .options import Options, Schedule, with_defaults
-from .ranks import Ranks
-from .refinement import solve
+from ..serving.folder import check_target
+from ..serving.network import RepairedNetwork
+from ..synthesis.adversarial import AdversarialRegions, NothingToRepair
+from ..synthesis.batches import deal
+from ..synthesis.options import Options, Schedule, with_defaults
+from ..synthesis.ranks import Ranks
+from ..synthesis.refinement import solve
+from ..synthesis.task import RepairTask
 
 
 class AfterFitLogic:
@@ -81,19 +81,21 @@ class AfterFitLogic:
                 # Any region shows whether the model can be bounded.
                 inputs, labels = next(filter(None, deal(properties.source, Ranks(), 8)))
                 properties = properties._balls(inputs[:1], labels[:1])
-            Job(pl_module, properties, self._options)
+            RepairTask(pl_module, properties, self._options)
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         ranks, beside = Ranks.of(trainer), getattr(trainer.checkpoint_callback, "dirpath", None)
         folder = Path(self.dirpath or Path(beside or trainer.log_dir, "repair"))
         with torch.random.fork_rng(), float32_by_default():
-            job = Job(_as_on_rank_zero(trainer, pl_module), self._wanted(trainer), self._options)
+            task = RepairTask(
+                _as_on_rank_zero(trainer, pl_module), self._wanted(trainer), self._options
+            )
             try:
-                run = job.prepare(ranks, trainer.strategy.root_device)
+                run = task.prepare(ranks, trainer.strategy.root_device)
             except NothingToRepair as error:
                 warnings.warn(str(error), stacklevel=2)
                 return
-            self.repaired = solve(run, self._schedule, ranks).to(job.home)
+            self.repaired = solve(run, self._schedule, ranks).to(task.home)
         if trainer.is_global_zero:
             self.repaired.save(folder)
             print(f"{self.certificate}\nSaved the repair in {folder}")

@@ -8,8 +8,8 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from ..properties.regions import NO_LABEL
-from ..repair.network import RepairedNetwork
 from ..repair.search import worst_points
+from ..serving.network import RepairedNetwork
 
 SHOWN = 8
 SIDE, CAPTION = 112, 28
@@ -18,10 +18,10 @@ SIDE, CAPTION = 112, 28
 @torch.no_grad()
 def report(writer: Any, repaired: RepairedNetwork, step: int) -> None:
     """A histogram of margins and, for images, clean and attacked inputs with their labels."""
-    margins = repaired._certificate.margin
+    margins = repaired.certificate.margin
     if margins.isfinite().any():
         writer.add_histogram("margins", margins[margins.isfinite()], step)
-    repair = repaired._repair
+    repair = repaired.record().repair
     regions = repair.regions
     rows = (regions.label != NO_LABEL).nonzero()[:SHOWN, 0]
     shape = (1, *regions.shape) if len(regions.shape) == 2 else regions.shape

@@ -8,10 +8,10 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from ..properties.arguments import check_count
+from ..synthesis.adversarial import AdversarialRegions
+from ..synthesis.batches import deal
+from ..synthesis.ranks import Ranks
 from ..zoo.datasets import NAMED, load_dataset
-from .adversarial import AdversarialRegions
-from .batches import deal
-from .ranks import Ranks
 
 
 class Epoch:

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from ..bounds.precision import float32_by_default
-from ..repair.folder import write_file
-from .batches import split_batch
+from ..evaluation.measures import Evaluation, table
+from ..serving.folder import write_file
+from ..synthesis.batches import split_batch
+from ..synthesis.ranks import Ranks
+from ..synthesis.task import RepairTask
 from .data import Dealt, Epoch
-from .evaluation import Evaluation, table
-from .job import Job
-from .ranks import Ranks
 
 AGREED = {"sync_dist": True, "rank_zero_only": True}
 """Logs a value that all ranks already share. Lightning then neither asks for a reduction nor
@@ -27,7 +27,7 @@ class EvaluationHooks:
 
     trainer: Any
     log: Any
-    _job: Job
+    _task: RepairTask
     _settings: Any
     _evaluation: Evaluation | None = None
 
@@ -52,7 +52,7 @@ class EvaluationHooks:
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         if not isinstance(batch, Tensor):
             batch = (batch if isinstance(batch, Sequence) else split_batch(batch))[0]
-        return self._job.repaired()(batch)
+        return self._task.repaired()(batch)
 
     def val_dataloader(self) -> Epoch:
         return Epoch()
@@ -62,10 +62,10 @@ class EvaluationHooks:
 
     def _start_evaluation(self, *, attacks: bool) -> None:
         with torch.inference_mode(False), float32_by_default():
-            self._job.repaired()
-            self._job.to(self.trainer.strategy.root_device)
+            self._task.repaired()
+            self._task.to(self.trainer.strategy.root_device)
             self._evaluation = Evaluation(
-                self._job.repaired(), self._settings, Ranks.of(self.trainer), attacks=attacks
+                self._task.repaired(), self._settings, Ranks.of(self.trainer), attacks=attacks
             )
             self._evaluation.measure_regions()
         self._seen: dict[int, int] = {}

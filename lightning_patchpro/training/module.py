@@ -10,20 +10,20 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from ..bounds.precision import float32_by_default
+from ..evaluation.measures import EvaluationSettings, check_settings
 from ..properties.definitions import Property
 from ..repair.certificate import Certificate
-from ..repair.network import RepairedNetwork
+from ..serving.network import RepairedNetwork
+from ..synthesis.adversarial import AdversarialRegions
+from ..synthesis.optimizer import PolyakDescent, check_optimizer
+from ..synthesis.options import Options, Sampling, Schedule
+from ..synthesis.patch_training import PatchTraining
+from ..synthesis.ranks import Ranks
+from ..synthesis.task import RepairTask
 from . import board
-from .adversarial import AdversarialRegions
 from .data import Epoch
-from .evaluation import EvaluationSettings, check_settings
 from .evaluation_hooks import AGREED, EvaluationHooks
-from .job import Job
-from .optimizer import PolyakDescent, check_optimizer
-from .options import Options, Sampling, Schedule
-from .ranks import Ranks
 from .refinement import RefinementLogic
-from .run import RepairRun
 
 
 class ModuleLogic(EvaluationHooks):
@@ -102,7 +102,7 @@ class ModuleLogic(EvaluationHooks):
                 )
         self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
         self._saved_optimizer: str | None = None
-        self._job = Job(model, properties, options, start_from)
+        self._task = RepairTask(model, properties, options, start_from)
         self._validation_limit: Any = None
         self._adopt_patches()
         self.save_hyperparameters({**vars(self._schedule), **vars(options)})
@@ -110,7 +110,7 @@ class ModuleLogic(EvaluationHooks):
     @property
     def repaired(self) -> RepairedNetwork:
         """The repaired network. Later training does not change it."""
-        return self._job.repaired()
+        return self._task.repaired()
 
     @property
     def certificate(self) -> Certificate:
@@ -122,7 +122,7 @@ class ModuleLogic(EvaluationHooks):
 
     def training_step(self, batch: Any = None, batch_idx: int = 0) -> Tensor:
         """One step of the paper's Algorithm 2, on all boxes whose patch is not yet proved."""
-        run, self._job.result = self._run, None
+        run, self._task.result = self._run, None
         with float32_by_default():
             loss = run.loss()
         scalars = {
@@ -174,7 +174,7 @@ class ModuleLogic(EvaluationHooks):
         _check_trainer(trainer)
         if stage == "fit":
             search = getattr(trainer.datamodule, "_search", None)
-            self._job.prepare(Ranks.of(trainer), trainer.strategy.root_device, search and search())
+            self._task.prepare(Ranks.of(trainer), trainer.strategy.root_device, search and search())
             self._adopt_patches()
             # Validation attacks the result, which would cost far more than the epoch before it.
             self._validation_limit, trainer.limit_val_batches = trainer.limit_val_batches, 0
@@ -184,7 +184,7 @@ class ModuleLogic(EvaluationHooks):
         if trainer.ckpt_path is None:
             run.iteration = run.epoch = 0
         run.guards_retired = not all(isinstance(o, PolyakDescent) for o in trainer.optimizers)
-        self._job.result = None
+        self._task.result = None
         if isinstance(trainer.model, nn.parallel.DistributedDataParallel):
             # As in `no_sync`. DDP would send the whole bank each step, retired patches too.
             trainer.model.require_backward_grad_sync = False
@@ -202,7 +202,7 @@ class ModuleLogic(EvaluationHooks):
 
     def on_train_end(self) -> None:
         trainer, run = self.trainer, self._run
-        self._job.result = repaired = run.conclude()
+        self._task.result = repaired = run.conclude()
         run.release()
         run.patches.zero_grad()
         if trainer.is_global_zero:
@@ -210,21 +210,21 @@ class ModuleLogic(EvaluationHooks):
                 if hasattr(getattr(logger, "experiment", None), "add_histogram"):
                     board.report(logger.experiment, repaired, trainer.global_step)
             if trainer.progress_bar_callback:  # closed by now, so `self.print` would be lost
-                print(repr(repaired._certificate).rpartition("\n")[2])
+                print(repr(repaired.certificate).rpartition("\n")[2])
 
     def teardown(self, stage: str) -> None:
         if self._validation_limit is not None:
             self.trainer.limit_val_batches, self._validation_limit = self._validation_limit, None
-        self._job.to(self._job.home)
+        self._task.to(self._task.home)
 
     def train_dataloader(self) -> Epoch:
         return Epoch()
 
     def get_extra_state(self) -> dict[str, Any]:
-        return self._job.state()
+        return self._task.state()
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._job.restore(state)
+        self._task.restore(state)
         self._adopt_patches()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -240,18 +240,18 @@ class ModuleLogic(EvaluationHooks):
             )
 
     @property
-    def _run(self) -> RepairRun:
-        assert self._job.run is not None, "setup has laid it out"
-        return self._job.run
+    def _run(self) -> PatchTraining:
+        assert self._task.run is not None, "setup has laid it out"
+        return self._task.run
 
     def _adopt_patches(self) -> None:
         """The patches are the only submodule, so they are all that Lightning trains and syncs."""
-        if self._job.run is not None:
-            self.patches = self._job.run.patches.requires_grad_(True)
+        if self._task.run is not None:
+            self.patches = self._task.run.patches.requires_grad_(True)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         """Follow moves and ignore casts: the repair is float32 at any `Trainer` precision."""
-        self._job.to(fn(torch.empty(0, device=self._job.device)).device)
+        self._task.to(fn(torch.empty(0, device=self._task.device)).device)
         return self
 
 

@@ -186,4 +186,4 @@ def test_every_config_is_parsed_and_instantiated(config, monkeypatch, tmp_path):
     untrained = ["--model.model.epochs", "0"] if "mnist_network" in config.read_text() else []
     assert main(["fit", "--config", str(config), *untrained]) == 0
     (cli,) = built
-    assert cli.model._job.run is not None or cli.datamodule._regions.radius > 0
+    assert cli.model._task.run is not None or cli.datamodule._regions.radius > 0

@@ -119,7 +119,7 @@ def spawn():
     model, properties, _ = task(7)
     module = PatchRepairModule(model, properties)
     trainer(devices=2, strategy="ddp_spawn").fit(module)
-    assert module._job.result is not None, "the parent got the certificate, and did not redo it"
+    assert module._task.result is not None, "the parent got the certificate, and did not redo it"
     Path("parent.json").write_text(json.dumps(module.certificate.to_dict()))
 
 

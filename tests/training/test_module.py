@@ -222,11 +222,11 @@ def test_ctrl_c_leaves_a_usable_repair_with_a_true_certificate():
 @pytest.mark.parametrize("options", [{}, {"patch_widths": [4]}, {"feature_layer": "auto"}])
 def test_no_tensor_is_made_on_the_default_device(options):
     """With `meta` as the default, a tensor made without a device cannot meet the real ones."""
-    from lightning_patchpro.training.evaluation import Evaluation, check_settings
-    from lightning_patchpro.training.job import Job
-    from lightning_patchpro.training.options import Options, Schedule
-    from lightning_patchpro.training.ranks import Ranks
-    from lightning_patchpro.training.refinement import solve
+    from lightning_patchpro.evaluation.measures import Evaluation, check_settings
+    from lightning_patchpro.synthesis.options import Options, Schedule
+    from lightning_patchpro.synthesis.ranks import Ranks
+    from lightning_patchpro.synthesis.refinement import solve
+    from lightning_patchpro.synthesis.task import RepairTask
 
     layers = [
         nn.Conv2d(1, 2, 2, 2, 1),
@@ -238,10 +238,10 @@ def test_no_tensor_is_made_on_the_default_device(options):
     model, images = nn.Sequential(*layers, nn.Flatten(), mlp(2, 4, 3)), torch.rand(3, 1, 4, 4)
     with torch.device("meta"):
         impossible = SafetyProperty(images[2] + 2, images[2] + 3, [[1, 0, 0], [-1, 0, 0]], [0, -1])
-        job = Job(
+        task = RepairTask(
             model, [LocalRobustness(images[:2], [0, 1], 0.05), impossible], Options(**options)
         )
-        repaired = solve(job.prepare(Ranks(), torch.device("cpu")), Schedule(2, 5, 5), Ranks())
+        repaired = solve(task.prepare(Ranks(), torch.device("cpu")), Schedule(2, 5, 5), Ranks())
         repaired.protect(images[2:])
         repaired.allocate_automatically(3)
         assert repaired.verify().proved.tolist() == [True, True, False]

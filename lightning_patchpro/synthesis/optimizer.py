@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..bounds.backward import weigh
 from ..properties.conditions import take
-from .draft import patch_extents
-from .run import RepairRun
+from .layout import patch_extents
+from .patch_training import PatchTraining
 
 OVERSHOOT = 1.9
 LONGEST = 4.0
@@ -24,7 +24,7 @@ class PolyakDescent(torch.optim.Optimizer):
     bisection, the step shrinks whenever the loss rises. `lr` scales all steps.
     """
 
-    def __init__(self, run: RepairRun) -> None:
+    def __init__(self, run: PatchTraining) -> None:
         super().__init__(run.patches.parameters(), {"lr": 1.0})
         self.run = run
         self._units: Tensor | None = None
@@ -97,7 +97,9 @@ class PolyakDescent(torch.optim.Optimizer):
         return metrics
 
 
-def check_optimizer(optimizer: torch.optim.Optimizer, run: RepairRun, resumed: str | None) -> None:
+def check_optimizer(
+    optimizer: torch.optim.Optimizer, run: PatchTraining, resumed: str | None
+) -> None:
     """`resumed` names the class whose state a checkpoint is about to load into `optimizer`."""
     held = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
     if not any(id(parameter) in held for parameter in run.patches.parameters()):

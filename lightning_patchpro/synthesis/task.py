@@ -8,20 +8,20 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..base.frozen import device_of, freeze
 from ..formats.vnnlib import read_vnnlib
 from ..properties.regions import Regions, flatten_properties
-from ..repair import folder, saved
-from ..repair.frozen import device_of, freeze
-from ..repair.network import RepairedNetwork
-from ..repair.saved import Contents
+from ..serving import folder, saved
+from ..serving.network import RepairedNetwork
+from ..serving.saved import RepairRecord
 from .adversarial import AdversarialRegions
-from .draft import draft
+from .layout import lay_out
 from .options import Options
+from .patch_training import PatchTraining
 from .ranks import Ranks
-from .run import RepairRun
 
 
-class Job:
+class RepairTask:
     """Holds the frozen model, and as they come to exist, the run and its result.
 
     Attributes:
@@ -35,14 +35,14 @@ class Job:
         self.home = self.device = device_of(self.model)
         self.earlier = None if start_from is None else self._open(start_from)
         self.search = properties if isinstance(properties, AdversarialRegions) else None
-        self.run: RepairRun | None = None
+        self.run: PatchTraining | None = None
         self.result: RepairedNetwork | None = None
         if properties is not None and self.search is None:
             self._lay_out(properties)
 
     def prepare(
         self, ranks: Ranks, device: torch.device, search: AdversarialRegions | None = None
-    ) -> RepairRun:
+    ) -> PatchTraining:
         """Find the regions if need be. With none to add, an earlier repair is trained further."""
         self.to(device)
         search = self.search or search
@@ -89,14 +89,12 @@ class Job:
         run = self.run
         if run is None:
             return {}
-        contents = Contents(run.repair, self.options.dose, None)
+        record = RepairRecord(run.repair, self.options.dose, None)
         if self.result is not None:
-            contents = self.result._contents()
+            record = self.result.record()
         elif run.carried is not None:
-            contents = replace(
-                contents, allocated=run.carried.allocated, capacity=run.carried.capacity
-            )
-        manifest, tensors = saved.pack(contents)
+            record = replace(record, allocated=run.carried.allocated, capacity=run.carried.capacity)
+        manifest, tensors = saved.pack(record)
         progress = {
             name: getattr(run, name) for name in ("first_new", "initialised", "iteration", "epoch")
         }
@@ -106,18 +104,18 @@ class Job:
         if not state:
             return
         manifest = json.loads(state["manifest"])
-        contents = saved.unpack(manifest, state["tensors"], self.model, "The checkpoint")
+        record = saved.unpack(manifest, state["tensors"], self.model, "The checkpoint")
         if self.run is not None:
-            _check_same_task(self.run, contents)
+            _check_same_task(self.run, record)
         self.result = None
-        if contents.certificate is not None:
+        if record.certificate is not None:
             self.result = RepairedNetwork(
-                replace(contents, dose=self.options.dose, repair=contents.repair.snapshot())
+                replace(record, dose=self.options.dose, repair=record.repair.snapshot())
             )
-        self.run = RepairRun(
-            contents.repair, self.options, self.earlier, state["progress"]["first_new"]
+        self.run = PatchTraining(
+            record.repair, self.options, self.earlier, state["progress"]["first_new"]
         )
-        self.run.carried = contents
+        self.run.carried = record
         for name in ("initialised", "iteration", "epoch"):
             setattr(self.run, name, state["progress"][name])
 
@@ -131,21 +129,22 @@ class Job:
                 return
             earlier = old.snapshot()
         with torch.inference_mode(False):
-            repair = draft(self.model, properties, self.options, earlier).to(self.device)
-        self.run = RepairRun(
+            repair = lay_out(self.model, properties, self.options, earlier).to(self.device)
+        self.run = PatchTraining(
             repair, self.options, self.earlier, 0 if earlier is None else len(earlier.regions)
         )
         self.result = None
 
-    def _train_on(self, earlier: Contents) -> None:
-        self.run, self.result = RepairRun(earlier.repair.snapshot(), self.options, earlier), None
+    def _train_on(self, earlier: RepairRecord) -> None:
+        self.run, self.result = (
+            PatchTraining(earlier.repair.snapshot(), self.options, earlier),
+            None,
+        )
         self.run.initialised = True
 
-    def _open(self, start_from: Any) -> Contents:
+    def _open(self, start_from: Any) -> RepairRecord:
         if isinstance(start_from, RepairedNetwork):
-            return saved.unpack(
-                *saved.pack(start_from._contents()), self.model, "The earlier repair"
-            )
+            return saved.unpack(*saved.pack(start_from.record()), self.model, "The earlier repair")
         return saved.unpack(*folder.read(start_from), self.model, f"The repair in {start_from}")
 
 
@@ -159,8 +158,8 @@ def _read_paths(properties: Any) -> Any:
     )
 
 
-def _check_same_task(run: RepairRun, contents: Contents) -> None:
-    mine, theirs = run.repair, contents.repair
+def _check_same_task(run: PatchTraining, record: RepairRecord) -> None:
+    mine, theirs = run.repair, record.repair
     if not mine.regions.same_as(theirs.regions):
         raise ValueError(
             f"The checkpoint was made for other properties ({len(theirs.regions)} there, "

@@ -9,18 +9,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..base.digest import digest, state_of
+from ..base.frozen import freeze
 from ..bounds.capture import training_modules
 from ..bounds.precision import full_precision
 from ..properties.arguments import as_float64, check_count
 from ..properties.conditions import Conditions, take
 from ..properties.regions import same_layout
-from . import allocation, folder, proof, saved
-from .certificate import Certificate, withdrawn
-from .digest import digest, state_of
-from .dose import administer, check_dose
+from ..repair import allocation, proof
+from ..repair.certificate import Certificate, withdrawn
+from ..repair.dose import administer, check_dose
+from ..repair.search import counterexamples
+from . import folder, saved
 from .export import export_onnx
-from .frozen import freeze
-from .search import counterexamples
 
 _allocating = threading.Lock()
 
@@ -36,17 +37,17 @@ class RepairedNetwork(nn.Module):
 
     _proved: Tensor
 
-    def __init__(self, contents: saved.Contents, *, search: bool = False) -> None:
+    def __init__(self, record: saved.RepairRecord, *, search: bool = False) -> None:
         super().__init__()
-        self._repair = contents.repair
-        self._allocated = contents.allocated
-        self._capacity = contents.capacity
-        self.dose = contents.dose
+        self._repair = record.repair
+        self._allocated = record.allocated
+        self._capacity = record.capacity
+        self.dose = record.dose
         self.train(False)
-        if contents.certificate is None:
+        if record.certificate is None:
             self.verify()
         else:
-            self._adopt(contents.certificate)
+            self._adopt(record.certificate)
             if search:
                 self._find_counterexamples()
 
@@ -71,7 +72,7 @@ class RepairedNetwork(nn.Module):
             raise TypeError(f"Expected a tensor, but got {type(x).__name__}. Use torch.as_tensor.")
         if x.shape == base.input_shape and not same_layout(x.shape[1:], base.input_shape):
             return self.forward(x[None])[0]
-        return self._forward_flat(self._flatten(x)).view(len(x), *base.output_shape)
+        return self._forward_flat(self._repair.base.flatten(x)).view(len(x), *base.output_shape)
 
     def verify(self) -> Certificate:
         """Prove everything again from the present weights, allocated regions too."""
@@ -95,7 +96,7 @@ class RepairedNetwork(nn.Module):
             radius: By default, that of the repair's regions.
         """
         repair = self._repair
-        points = self._flatten(as_float64(x, "x").float()).to(repair.device)
+        points = self._repair.base.flatten(as_float64(x, "x").float()).to(repair.device)
         if labels is None:
             with torch.no_grad(), full_precision(repair.device):
                 labels = torch.cat([repair.base(part)[0].argmax(1) for part in points.split(256)])
@@ -130,7 +131,7 @@ class RepairedNetwork(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the repair into a folder. An earlier one there stays whole until this one is."""
-        folder.write(path, *saved.pack(self._contents()), saved.attachments(self._repair))
+        folder.write(path, *saved.pack(self.record()), saved.attachments(self._repair))
 
     @staticmethod
     def load(path: str | os.PathLike[str], model: nn.Module) -> "RepairedNetwork":
@@ -142,7 +143,7 @@ class RepairedNetwork(nn.Module):
 
     def export_onnx(self, path: str | os.PathLike[str]) -> None:
         """Write the whole repaired function as one ONNX file, with the regions allocated so far."""
-        folder.write_file(path, export_onnx(self._contents()))
+        folder.write_file(path, export_onnx(self.record()))
 
     def train(self, mode: bool = True) -> Self:
         """The base stays in eval mode, which is what was proved."""
@@ -173,10 +174,10 @@ class RepairedNetwork(nn.Module):
         in_eval_mode = not training_modules(self._repair.base.model)
         return in_eval_mode and digest(self._sealed()) == self._seal
 
-    def _contents(self) -> saved.Contents:
+    def record(self) -> saved.RepairRecord:
         if not self._is_intact():
             raise ValueError("The network has changed since it was proved. Call verify() first.")
-        return saved.Contents(
+        return saved.RepairRecord(
             self._repair, self.dose, self._certificate, self._allocated, self._capacity
         )
 
@@ -185,15 +186,6 @@ class RepairedNetwork(nn.Module):
         wanted = [k for k, status in enumerate(self._certificate.status) if status == "unproved"]
         found = counterexamples(self._forward_flat, regions, regions.label.new_tensor(wanted))
         self._certificate = replace(self._certificate, counterexamples=found)
-
-    def _flatten(self, x: Tensor) -> Tensor:
-        shape = self._repair.base.input_shape
-        if not x.is_floating_point() or x.ndim == 0 or not same_layout(x.shape[1:], shape):
-            raise ValueError(
-                f"Expected floats of shape [batch, {', '.join(map(str, shape))}], as in the "
-                f"properties, but got {x.dtype} of shape {list(x.shape)}."
-            )
-        return x.float().reshape(len(x), self._repair.regions.lower.shape[1])
 
     def _forward_flat(self, x: Tensor) -> Tensor:
         repair, base = self._repair, self._repair.base

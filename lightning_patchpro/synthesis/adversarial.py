@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..base.frozen import device_of
 from ..bounds.capture import run_checked
 from ..bounds.precision import full_precision
 from ..properties.arguments import check_count, fit_to_inputs
 from ..properties.box_index import BoxIndex
 from ..properties.definitions import LocalRobustness, as_radius
 from ..properties.sampling import random_points
-from ..repair.frozen import device_of
 from ..repair.search import worst_points
 from .batches import Batch, deal
 from .ranks import Ranks

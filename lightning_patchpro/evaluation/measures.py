@@ -19,10 +19,10 @@ from ..properties.conditions import violation
 from ..properties.regions import NO_LABEL
 from ..properties.sampling import random_points
 from ..repair.allocation import open_regions
-from ..repair.network import RepairedNetwork
 from ..repair.search import Network, batch_size, worst_points
-from .options import with_defaults
-from .ranks import Ranks
+from ..serving.network import RepairedNetwork
+from ..synthesis.options import with_defaults
+from ..synthesis.ranks import Ranks
 
 
 class EvaluationSettings(TypedDict):
@@ -85,14 +85,14 @@ class Evaluation:
     def __init__(
         self, repaired: RepairedNetwork, settings: Any, ranks: Ranks, *, attacks: bool
     ) -> None:
-        contents = repaired._contents()
+        record = repaired.record()
         self.repaired, self.settings, self.ranks = repaired, settings, ranks
-        self.repair, self.regions = contents.repair, contents.repair.regions
+        self.repair, self.regions = record.repair, record.repair.regions
         # Allocation is tried on a twin, which leaves the user's network as it is.
-        self.twin = RepairedNetwork(replace(contents, allocated=None, capacity=0))
+        self.twin = RepairedNetwork(replace(record, allocated=None, capacity=0))
         self.networks: dict[str, Network] = {
             "base": self._base,
-            "repaired": RepairedNetwork(replace(contents, capacity=0)),
+            "repaired": RepairedNetwork(replace(record, capacity=0)),
         }
         self.attack = None
         if attacks and (self.regions.label != NO_LABEL).any():
@@ -153,7 +153,7 @@ class Evaluation:
         return dict(results)
 
     def _base(self, inputs: Tensor) -> Tensor:
-        return self.repair.base(self.repaired._flatten(inputs))[0]
+        return self.repair.base(self.repair.base.flatten(inputs))[0]
 
     def _examples(self, region: Tensor, piece: int) -> None:
         regions = self.regions
@@ -196,7 +196,7 @@ class Evaluation:
 
     def _generalisation(self, inputs: Tensor, labels: Tensor, seed: int) -> None:
         assert self.attack is not None
-        inputs = self.repaired._flatten(inputs).view(-1, *self.regions.shape)
+        inputs = self.repair.base.flatten(inputs).view(-1, *self.regions.shape)
         opened = open_regions(self.repair, inputs, labels, None)
         lower, upper = (opened[end].to(inputs).view_as(inputs) for end in ("lower", "upper"))
         on_base = self.attack(self._base, lower, upper, labels, seed)

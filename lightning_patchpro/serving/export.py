@@ -6,20 +6,20 @@ from torch import Tensor
 from ..extras import require
 from ..properties.conditions import Conditions, violation
 from ..properties.rounding import FLOOR
-from .dose import LANDING, LEAST
+from ..repair.dose import LANDING, LEAST
+from ..repair.patches import PatchBank
 from .folder import PathLike
 from .onnx_writer import Writer
-from .patches import PatchBank
-from .saved import Contents
+from .saved import RepairRecord
 
 SCREENED = 16
 """Regions are first compared with the input on this many coordinates."""
 
 
-def export_onnx(contents: Contents) -> bytes:
-    repair = contents.repair
+def export_onnx(record: RepairRecord) -> bytes:
+    repair = record.repair
     write = Writer(repair.base, repair.regions.samples())
-    table = _Table(contents)
+    table = _Table(record)
     pairs = _Pairs(write, table)
     plain, read = write.outputs, write.read
     owner = write("Min", pairs.owner, len(table.lower) - 1)
@@ -33,7 +33,7 @@ def export_onnx(contents: Contents) -> bytes:
         unpatched = repair.base.graph.to_onnx(write, read)
     patch = write("Gather", table.patch_of, owner)
     result = write("Add", unpatched, _patch(write, table.patches, read, patch))
-    if contents.dose == "full":
+    if record.dose == "full":
         needs_repair = write("Less", pairs.owner, len(table.lower))
     else:
         needs_repair = pairs.any_fails(plain)
@@ -41,15 +41,15 @@ def export_onnx(contents: Contents) -> bytes:
         mixed = write("Add", plain, write("Mul", share, write("Sub", result, plain)))
         result = write("Where", write("Unsqueeze", pairs.any_fails(mixed), [1]), result, mixed)
     data = write.finish(write("Where", write("Unsqueeze", needs_repair, [1]), result, plain))
-    _try_out(data, contents)
+    _try_out(data, record)
     return data
 
 
 class _Table:
     """The repair's own regions, then the allocated ones."""
 
-    def __init__(self, contents: Contents) -> None:
-        repair, allocated = contents.repair, contents.allocated
+    def __init__(self, record: RepairRecord) -> None:
+        repair, allocated = record.repair, record.allocated
         regions, patching = repair.regions, repair.patching
         self.own, self.lower, self.upper = len(regions), regions.lower, regions.upper
         self.conditions, self.patches, self.patch_of = (
@@ -209,9 +209,9 @@ def run_onnx(model: bytes | PathLike, points: Tensor) -> Tensor:
     return torch.stack([torch.from_numpy(row).flatten() for row in rows])
 
 
-def _try_out(data: bytes, contents: Contents) -> None:
+def _try_out(data: bytes, record: RepairRecord) -> None:
     """Run the file on points of the regions, so that a broken export is never written."""
-    regions = contents.repair.regions
+    regions = record.repair.regions
     points = regions.samples().flatten(1)
     try:
         outputs = run_onnx(data, points).to(points)
@@ -219,10 +219,10 @@ def _try_out(data: bytes, contents: Contents) -> None:
         raise
     except Exception as error:
         raise ValueError(f"onnxruntime cannot run the exported network: {error}") from error
-    assert contents.certificate is not None
-    sample, region = contents.repair.index.holding(points)
+    assert record.certificate is not None
+    sample, region = record.repair.index.holding(points)
     holds = violation(regions.conditions[region].excess(outputs[sample])) < 0
-    if (contents.certificate.proved.to(holds.device)[region] & ~holds).any():
+    if (record.certificate.proved.to(holds.device)[region] & ~holds).any():
         raise ValueError(
             "In onnxruntime the network computes something other than what was proved."
         )

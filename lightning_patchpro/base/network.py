@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..bounds.capture import capture, output_tensor, run_checked, training_modules
 from ..bounds.precision import full_precision
+from ..properties.regions import same_layout
 from .digest import digest, fingerprint
 from .frozen import device_of
 
@@ -55,6 +56,16 @@ class Base(nn.Module):
             _features.reset(token)
         read = inputs if self.feature_layer is None else seen[0]
         return outputs.reshape(-1, self.outputs), read.reshape(-1, self.inputs)
+
+    def flatten(self, x: Tensor) -> Tensor:
+        """A batch of inputs as float32 rows."""
+        shape = self.input_shape
+        if not x.is_floating_point() or x.ndim == 0 or not same_layout(x.shape[1:], shape):
+            raise ValueError(
+                f"Expected floats of shape [batch, {', '.join(map(str, shape))}], as in the "
+                f"properties, but got {x.dtype} of shape {list(x.shape)}."
+            )
+        return x.float().reshape(len(x), torch.Size(shape).numel())
 
     def onnx_source(self) -> bytes | None:
         """The ONNX file that the model was read from, if it still computes just that."""

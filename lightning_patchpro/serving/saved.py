@@ -7,22 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..base.digest import fingerprint
+from ..base.frozen import device_of
+from ..base.network import Base
 from ..properties.regions import NO_LABEL, Regions
-from .allocation import Allocated
-from .base import Base
-from .boxes import END, Boxes
-from .certificate import Certificate, from_dict
-from .digest import fingerprint
+from ..repair.allocation import Allocated
+from ..repair.boxes import END, Boxes
+from ..repair.certificate import Certificate, from_dict
+from ..repair.patches import PatchBank
+from ..repair.repair import RegionPatches, Repair
 from .folder import FORMAT_VERSION, check_version
-from .frozen import device_of
-from .patches import PatchBank
-from .repair import Patching, Repair
 
 NETWORK = "network.onnx"
 
 
 @dataclass(frozen=True)
-class Contents:
+class RepairRecord:
     """All that a `RepairedNetwork` is made of. Without a certificate, it proves itself."""
 
     repair: Repair
@@ -32,13 +32,13 @@ class Contents:
     capacity: int = 0
 
 
-def pack(contents: Contents) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    repair, certificate = contents.repair, contents.certificate
+def pack(record: RepairRecord) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    repair, certificate = record.repair, record.certificate
     groups = {
         "regions": repair.regions.tensors(),
         "patching": dict(repair.patching.state_dict()),
         "boxes": vars(repair.boxes),
-        "allocated": {} if contents.allocated is None else contents.allocated.tensors(),
+        "allocated": {} if record.allocated is None else record.allocated.tensors(),
         "base": {"probe": repair.base.probe(repair.regions.centre)},
     }
     manifest = {
@@ -48,8 +48,8 @@ def pack(contents: Contents) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "names": repair.regions.names,
         "feature_layer": repair.base.feature_layer,
         "clamp_features": repair.patching.clamps,
-        "dose": contents.dose,
-        "capacity": contents.capacity,
+        "dose": record.dose,
+        "capacity": record.capacity,
         "certificate": None if certificate is None else certificate.to_dict(),
     }
     return manifest, {
@@ -67,7 +67,7 @@ def attachments(repair: Repair) -> dict[str, bytes]:
 
 def unpack(
     manifest: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module, what: str
-) -> Contents:
+) -> RepairRecord:
     """Put a repair back onto a frozen model. `what` names it in errors."""
     check_version(manifest.get("format_version"), what)
     try:
@@ -79,7 +79,7 @@ def unpack(
 
 def _unpack(
     manifest: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module, what: str
-) -> Contents:
+) -> RepairRecord:
     other_base = f"{what} was made for another base: %s. Pass the model that was repaired."
     if manifest["base"]["weights"] != fingerprint(model):
         raise ValueError(other_base % "this model has other weights")
@@ -110,13 +110,13 @@ def _unpack(
     features = (
         None if base.feature_layer is None else (parts["feature_lower"], parts["feature_upper"])
     )
-    patching = Patching(patches, parts["patch_of"], features, manifest["clamp_features"])
+    patching = RegionPatches(patches, parts["patch_of"], features, manifest["clamp_features"])
     boxes, allocated = Boxes(**group("boxes.")), group("allocated.")
     _validate(base, regions, patching, boxes, allocated)
     repair = Repair(base, regions, patching, boxes)
     # A graph that differs in a way that the probe cannot see is proved again.
     trusted = same_graph and manifest["certificate"] is not None
-    return Contents(
+    return RepairRecord(
         repair,
         manifest["dose"],
         from_dict(manifest["certificate"]) if trusted else None,
@@ -126,7 +126,11 @@ def _unpack(
 
 
 def _validate(
-    base: Base, regions: Regions, patching: Patching, boxes: Boxes, allocated: dict[str, Tensor]
+    base: Base,
+    regions: Regions,
+    patching: RegionPatches,
+    boxes: Boxes,
+    allocated: dict[str, Tensor],
 ) -> None:
     """Refuse tensors that the proof would misread, whoever wrote them."""
 

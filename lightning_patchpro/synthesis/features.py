@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..base.network import Base
 from ..bounds.precision import full_precision
 from ..properties.regions import Regions
 from ..properties.sampling import random_points
-from ..repair.base import Base
 from ..repair.search import ascend, batch_size
 from .options import Sampling
 from .ranks import Ranks

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ..base.frozen import device_of
+from ..base.network import Base
 from ..bounds.backward import centre_and_radius
 from ..properties.definitions import Property
 from ..properties.regions import Regions
 from ..properties.sampling import sample_boxes
-from ..repair.base import Base
-from ..repair.frozen import device_of
 from ..repair.patches import PatchBank
-from ..repair.repair import Patching, Repair
+from ..repair.repair import RegionPatches, Repair
 from .features import sample_features
 from .options import Options
 from .ranks import Ranks
@@ -21,7 +21,7 @@ LINEAR_PATCH_WEIGHTS = 2**15
 """By default a linear patch reads as many inputs as keep it within this many weights."""
 
 
-def draft(
+def lay_out(
     model: nn.Module, properties: Sequence[Property], options: Options, earlier: Repair | None
 ) -> Repair:
     """A repair whose new patches are zero. All that can be refused is refused here.
@@ -48,7 +48,7 @@ def draft(
     if earlier is None:
         features = (blank[0], blank[1]) if blank else None
         return Repair(
-            base, regions, Patching(patches, patch_of, features, options.clamp_features), None
+            base, regions, RegionPatches(patches, patch_of, features, options.clamp_features), None
         )
     old = earlier.patching
     features = None
@@ -58,7 +58,7 @@ def draft(
             torch.cat([old.feature_upper, blank[1]]),
         )
     patch_of = torch.cat([old.patch_of, patch_of + len(old.patches)])
-    patching = Patching(PatchBank.cat([old.patches, patches]), patch_of, features, old.clamps)
+    patching = RegionPatches(PatchBank.cat([old.patches, patches]), patch_of, features, old.clamps)
     grown = Repair(base, Regions.cat([earlier.regions, regions]), patching, None)
     grown.boxes = earlier.boxes + grown.boxes[grown.boxes.target >= len(earlier.regions)]
     return grown

@@ -6,17 +6,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..base.digest import digest, state_of
 from ..properties.conditions import violation
 from ..repair import proof
 from ..repair.allocation import Allocated
-from ..repair.digest import digest
-from ..repair.network import RepairedNetwork
 from ..repair.patches import PatchBank
 from ..repair.proof import BaseBound, PatchedBound
 from ..repair.repair import Repair
-from ..repair.saved import Contents
-from .draft import initialise
+from ..serving.network import RepairedNetwork
+from ..serving.saved import RepairRecord
 from .gradients import Gradients
+from .layout import initialise
 from .options import Options
 from .ranks import Ranks
 
@@ -28,7 +28,7 @@ BLIND_SHARE = 0.1
 """What an axis scores, relative to the best, even if the bound is flat along it."""
 
 
-class RepairRun:
+class PatchTraining:
     """Each rank bounds and trains on its own share of the boxes; all hold the same patches.
 
     Attributes:
@@ -41,7 +41,11 @@ class RepairRun:
     """
 
     def __init__(
-        self, repair: Repair, options: Options, earlier: Contents | None = None, first_new: int = 0
+        self,
+        repair: Repair,
+        options: Options,
+        earlier: RepairRecord | None = None,
+        first_new: int = 0,
     ) -> None:
         self.repair, self.options, self.earlier = repair, options, earlier
         self.first_new, self.carried = first_new, earlier
@@ -214,14 +218,14 @@ class RepairRun:
                 repair, {**tensors, "proved": torch.zeros_like(tensors["proved"])}
             )
         capacity = carried.capacity if carried is not None and len(repair.regions.ball) else 0
-        contents = Contents(
+        record = RepairRecord(
             repair, self.options.dose, proof.certify(repair, latest), allocated, capacity
         )
-        repaired = RepairedNetwork(contents, search=True)
+        repaired = RepairedNetwork(record, search=True)
         if alone or self.ranks.size == 1:
             return repaired
         # Another rank's verdicts are about its own copy. They count only if that equals ours.
-        hashes = repaired._seal, repair.base.graph_digest, digest(vars(repair.boxes))
+        hashes = digest(state_of(repair)), repair.base.graph_digest, digest(vars(repair.boxes))
         return repaired if self.ranks.agree(hashes) else self.conclude(alone=True)
 
     def release(self) -> None:
@@ -264,7 +268,7 @@ def _check_same_on_all(repair: Repair, ranks: Ranks) -> None:
 
 
 @torch.no_grad()
-def _roll_back(repair: Repair, earlier: Contents, latest: Tensor) -> bool:
+def _roll_back(repair: Repair, earlier: RepairRecord, latest: Tensor) -> bool:
     """An earlier patch that lost its proof to a new goal gets its old weights back."""
     held = torch.ones(len(repair.regions), dtype=torch.bool, device=repair.device)
     held[len(earlier.repair.regions) :] = False

@@ -3,10 +3,10 @@ import torch
 
 from lightning_patchpro.repair import proof
 from lightning_patchpro.repair.patches import PatchBank
-from lightning_patchpro.training.job import Job
-from lightning_patchpro.training.options import Options
-from lightning_patchpro.training.ranks import Ranks
-from lightning_patchpro.training.run import HEADROOM
+from lightning_patchpro.synthesis.options import Options
+from lightning_patchpro.synthesis.patch_training import HEADROOM
+from lightning_patchpro.synthesis.ranks import Ranks
+from lightning_patchpro.synthesis.task import RepairTask
 from tests.helpers import fit, mlp, robustness, wiggle
 
 
@@ -14,8 +14,8 @@ from tests.helpers import fit, mlp, robustness, wiggle
 @pytest.mark.parametrize("scale", [1, 3])
 def test_pieces_give_the_gradient_of_the_whole_loss(options, scale, monkeypatch):
     monkeypatch.setattr(PatchBank, "boxes_at_a_time", lambda *_: 4)
-    job = Job(mlp(8, 16, 3), robustness(), Options(**options))
-    run = job.prepare(Ranks(), job.home)
+    task = RepairTask(mlp(8, 16, 3), robustness(), Options(**options))
+    run = task.prepare(Ranks(), task.home)
     run.begin(Ranks())
     parameters = list(run.patches.requires_grad_().parameters())
     with torch.no_grad():

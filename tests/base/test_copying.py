@@ -12,7 +12,7 @@ import torch
 from torch import nn
 from torch.nn.utils import prune
 
-from lightning_patchpro.repair.frozen import freeze
+from lightning_patchpro.base.frozen import freeze
 from tests.helpers import assert_robust, fit, robustness
 
 

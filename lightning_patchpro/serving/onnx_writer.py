@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..base.network import Base
 from ..extras import require
-from .base import Base
 
 OPSET = 18
 IR_VERSION = 8

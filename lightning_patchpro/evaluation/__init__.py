@@ -1,0 +1,1 @@
+"""The base against the repair: measures and the report."""

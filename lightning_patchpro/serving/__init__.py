@@ -1,0 +1,1 @@
+"""`RepairedNetwork`, its folder and its export."""

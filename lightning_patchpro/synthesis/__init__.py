@@ -1,0 +1,1 @@
+"""Finding patches and anchors, and checking the base. Nothing here needs Lightning."""
