@@ -10,11 +10,18 @@ from torch import Tensor
 from .graph import Graph
 from .operators.base import Affine, Operator
 from .operators.selection import Concat, WindowSum
-from .trace import CONSTANT, Call, Traced
+from .trace import CONSTANT, Call, Traced, leaves
 
 
 class Unsupported(Exception):
     """Raised by a rule, with the reason why this use of its kernel has no sound bound."""
+
+
+class Misplaced(Unsupported):
+    """The samples are not where a rule needs them. An earlier view may be the cause."""
+
+    def __init__(self) -> None:
+        super().__init__("the model mixes the samples of a batch, or moves them off the first axis")
 
 
 class Placed(NamedTuple):
@@ -44,13 +51,16 @@ def rule(*kernels: str) -> Callable[[Rule], Rule]:
     return register
 
 
-MIXES_SAMPLES = "it mixes the samples of a batch, or treats them differently"
+BYPASS = "it reads the model's input by a skip connection around the feature layer"
 
 
 class Builder:
     """Collects nodes, and knows which neuron of which sample each recorded id is."""
 
-    def __init__(self, root: Call, batch: int, ids: int, device: torch.device) -> None:
+    def __init__(
+        self, root: Call, batch: int, ids: int, device: torch.device, is_head: bool
+    ) -> None:
+        self._is_head = is_head
         self.batch, self.dtype, self.device = batch, root.dtype, device
         self.shape = root.shape
         """The shape of the result that the current rule must give."""
@@ -59,6 +69,7 @@ class Builder:
         ]
         self._node = torch.zeros(ids, dtype=torch.long, device=device)
         self._slot = torch.arange(ids, device=device)
+        self._guessed = torch.zeros(ids, dtype=torch.bool, device=device)
 
     @property
     def neurons_out(self) -> int:
@@ -81,22 +92,34 @@ class Builder:
         self.shape = call.shape
         if call.name not in RULES:
             raise Unsupported(f"{call.name.strip('_')} has no rule")
+        if call.bypasses:
+            raise Unsupported(BYPASS)
         if call.dtype != self.dtype:
             raise Unsupported(f"it computes in {call.dtype}")
         function, wanted = RULES[call.name]
-        result = function(self, **{k: v for k, v in call.arguments.items() if k in wanted})
+        try:
+            result = function(self, **{k: v for k, v in call.arguments.items() if k in wanted})
+        except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError) as error:
+            raise Unsupported(f"this use of {call.name.strip('_')} has no rule") from error
         if not isinstance(result, Placed):
             result = Placed(result, torch.arange(call.shape.numel(), device=self.device))
         if self.neurons(result.node) * self.batch != call.shape.numel():
-            raise Unsupported(MIXES_SAMPLES)
+            raise Misplaced
         ids = slice(call.first, call.first + call.shape.numel())
         self._node[ids], self._slot[ids] = result.node, result.slots.flatten()
+        self._guessed[ids] = self.is_guessed(call.arguments)
 
     def skip(self, call: Call) -> None:
         """Stand in for a call that has no bound, so that later layers can still be judged."""
         count = call.shape.numel()
         self._node[call.first : call.first + count] = self.add(Operator(-(-count // self.batch)))
         self._slot[call.first : call.first + count] -= call.first
+        self._guessed[call.first : call.first + count] = True
+
+    def is_guessed(self, values: Any) -> bool:
+        """Whether any of the values descends from a skipped call."""
+        traced = (value.ids for value in leaves(values) if isinstance(value, Traced))
+        return any(self._guessed[ids[ids != CONSTANT]].any() for ids in traced)
 
     def tensor(self, value: Any) -> Tensor:
         return torch.as_tensor(value, dtype=self.dtype, device=self.device)
@@ -109,12 +132,21 @@ class Builder:
 
     def constant(self, value: Any, shape: Sequence[int]) -> Tensor:
         """A constant that broadcasts to `shape`, flattened for one sample."""
-        return self._per_sample(self.finite(value).expand(*shape))
+        tensor = self.finite(value)
+        try:
+            return self._per_sample(tensor.expand(*shape))
+        except Misplaced:
+            if not self._is_head:
+                raise
+            raise Unsupported(
+                "it reads a value that differs between samples and is not computed from the "
+                "feature layer's input"
+            ) from None
 
     def node(self, value: Traced, axes: int | None = None) -> int:
         """The node that holds `value`, flattened. Its first `axes` axes must hold the batch."""
         if value.shape[:axes].numel() % self.batch:
-            raise Unsupported(MIXES_SAMPLES)
+            raise Misplaced
         ids = value.ids.reshape(self.batch, -1)
         filled = self._per_sample(ids == CONSTANT)
         nodes = self._per_sample(self._node[ids][:, ~filled])
@@ -124,7 +156,7 @@ class Builder:
         samples = torch.arange(self.batch, device=self.device)[:, None]
         neurons = self._per_sample(self._slot[ids][:, ~filled] - samples * sizes[part])
         if ((neurons < 0) | (neurons >= sizes[part])).any():
-            raise Unsupported(MIXES_SAMPLES)
+            raise Misplaced
         node = parts[0] if len(parts) == 1 else self.add(Concat(sizes.tolist()), *parts)
         index = torch.zeros_like(ids[0])
         index[~filled] = neurons + (sizes.cumsum(0) - sizes)[part]
@@ -138,10 +170,10 @@ class Builder:
 
     def _per_sample(self, tensor: Tensor) -> Tensor:
         if tensor.numel() % self.batch:
-            raise Unsupported(MIXES_SAMPLES)
+            raise Misplaced
         rows = tensor.reshape(self.batch, -1)
         if not (rows == rows[0]).all():
-            raise Unsupported(MIXES_SAMPLES)
+            raise Misplaced
         return rows[0].contiguous()
 
     def graph(self, output: int) -> Graph:

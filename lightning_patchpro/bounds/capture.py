@@ -8,13 +8,30 @@ import torch
 from torch import Tensor, nn
 
 from .backward import relax
-from .builder import Builder, Unsupported
+from .builder import BYPASS, Builder, Misplaced, Unsupported
 from .graph import Graph
 from .operators import activations, arithmetic, convolution, linear, pooling  # noqa: F401
 from .precision import full_precision
 from .trace import CONSTANT, Call, Recorder, Traced, leaves
 
 TRACED_BATCH = 3
+
+
+class Unboundable(ValueError):
+    """The model runs, but has no sound bound.
+
+    Attributes:
+        faults: One sentence for each cause.
+        is_head: Whether only the part from a feature layer on was to be bounded.
+    """
+
+    def __init__(self, faults: list[str], is_head: bool) -> None:
+        super().__init__(faults, is_head)
+        self.faults, self.is_head = list(dict.fromkeys(faults)), is_head
+
+    def __str__(self) -> str:
+        what = "The model from the feature layer on" if self.is_head else "The model"
+        return "\n  ".join([f"{what} cannot be bounded:", *self.faults])
 
 
 def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -> Graph:
@@ -25,6 +42,10 @@ def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -
 
     Args:
         samples: From `sample_boxes`. The graph is checked against the model on them.
+
+    Raises:
+        Unboundable: If the model has no bound.
+        ValueError: If the model does not run, or does not call `start` once.
     """
     wants_grad = torch.is_grad_enabled()
     with (
@@ -34,14 +55,21 @@ def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -
         full_precision(samples.device),
         torch.random.fork_rng([]),
     ):
-        recorder = Recorder(model)
-        inputs = samples[:TRACED_BATCH].detach().clone()
-        output, _ = _run(model, inputs, start, recorder)
-        graph = _lower(recorder, recorder.read(output), inputs.device, start is not None)
+        recorder, is_head = Recorder(model), start is not None
+        try:
+            inputs = samples[:TRACED_BATCH].detach().clone()
+            output, _ = _run(model, inputs, start, recorder)
+            graph = _lower(recorder, output, is_head)
+        except Exception as error:
+            with torch.no_grad():  # raises if the fault is the model's own
+                _run(model, samples[:TRACED_BATCH].clone(), start, None)
+            if isinstance(error, Unboundable):
+                raise
+            raise Unboundable(recorder.faults or [recorder.blame(error)], is_head) from error
         with torch.no_grad():
             for batch in (1, len(samples)):
                 expected, root = _run(model, samples[:batch].clone(), start, None)
-                _compare(graph, root, expected, start is not None)
+                _compare(graph, root, expected, is_head)
     return graph
 
 
@@ -111,7 +139,7 @@ def _run(
         if recorder is None:
             output = run_checked(model, inputs)
         else:
-            with recorder.recording():
+            with recorder.recording(inputs):
                 output = run_checked(model, inputs)
     finally:
         if hook is not None:
@@ -124,33 +152,37 @@ def _run(
     return output, roots[0]
 
 
-def _lower(recorder: Recorder, output: Traced | None, device: torch.device, is_head: bool) -> Graph:
-    builder = Builder(recorder.calls[0], TRACED_BATCH, recorder.count, device)
-    faults = list(recorder.faults)
-    node = 0
+def _lower(recorder: Recorder, result: Tensor, is_head: bool) -> Graph:
+    builder = Builder(recorder.calls[0], TRACED_BATCH, recorder.count, result.device, is_head)
+    output, faults = recorder.read(result), list(recorder.faults)
+
+    def note(place: str, reason: Unsupported, read: Any) -> None:
+        if not isinstance(reason, Misplaced):
+            faults.append(f"{place} has no sound bound: {reason}.")
+        # Behind a fault, nobody knows where the samples are.
+        elif not recorder.faults and not builder.is_guessed(read):
+            faults.append(f"At or before {place}, {reason}.")
+
     for call in _needed(recorder, output):
+        if call.name == "input":
+            builder.skip(call)
+            continue
         try:
-            if call.name == "input":
-                builder.skip(call)
-            else:
-                builder.lower(call)
+            builder.lower(call)
         except Unsupported as reason:
-            faults.append(f"{call.layer} has no sound bound: {reason}.")
+            note(call.layer, reason, call.arguments)
             builder.skip(call)
     if output is None:
-        faults = faults or [
-            "The output does not depend on it."
-            if is_head
-            else "The output does not depend on the input."
-        ]
+        source = "the feature layer's input" if is_head else "the input"
+        faults = faults or [f"The output does not depend on {source}."]
+    elif recorder.bypasses(result):
+        faults.append(f"The output has no sound bound: {BYPASS}.")
     elif not faults:
         try:
-            node = builder.node(output)
+            return builder.graph(builder.node(output))
         except Unsupported as reason:
-            faults.append(f"The output has no sound bound: {reason}.")
-    if faults:
-        raise ValueError(_refusal(list(dict.fromkeys(faults)), is_head))
-    return builder.graph(node)
+            note("the output", reason, output)
+    raise Unboundable(faults, is_head)
 
 
 def _needed(recorder: Recorder, output: Traced | None) -> list[Call]:
@@ -169,29 +201,6 @@ def _needed(recorder: Recorder, output: Traced | None) -> list[Call]:
     return needed[::-1]
 
 
-_BYPASS = (
-    "The output must depend on the input of feature_layer alone, with no skip connection around "
-    "it, and every layer from there on needs a rule. Choose another layer."
-)
-
-
-def _refusal(faults: list[str], is_head: bool) -> str:
-    remedies = []
-    if any("softmax" in fault for fault in faults):
-        remedies.append(
-            "If the softmax is last, repair the logits and apply it afterwards: the label is the "
-            "same. For a file, use read_network(path, drop_softmax=True) or --drop-softmax."
-        )
-    remedies.append(
-        _BYPASS
-        if is_head
-        else 'Repair behind such layers with feature_layer="auto" or a layer\'s name '
-        "(--feature-layer on the command line)."
-    )
-    what = "The model from feature_layer on" if is_head else "The model"
-    return "\n".join([f"{what} cannot be bounded:", *(f"  {fault}" for fault in faults), *remedies])
-
-
 def _compare(graph: Graph, root: Tensor, expected: Tensor, is_head: bool) -> None:
     expected = expected.reshape(len(root), -1)
     got = graph(root.reshape(len(root), -1)) if root[0].numel() == graph.sizes[0] else None
@@ -206,10 +215,9 @@ def _compare(graph: Graph, root: Tensor, expected: Tensor, is_head: bool) -> Non
         reach = relax(graph, flat, flat, rounding=True).ranges[-1]
         if ((reach.lower <= expected) & (expected <= reach.upper)).all():
             return
-    raise ValueError(
-        _BYPASS
-        if is_head
-        else f"On a batch of {len(root)}, the model does not compute what was captured: its "
-        "forward pass depends on the batch size or on hidden state. Make it a plain function of "
-        'each input, or repair with feature_layer="auto".'
+    causes = "a skip connection around the feature layer, " if is_head else ""
+    fault = (
+        f"On a batch of {len(root)}, the model does not compute what was captured: it depends on "
+        f"{causes}the batch size or hidden state."
     )
+    raise Unboundable([fault], is_head)

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from ..properties.arguments import check_count
 from ..properties.rounding import gamma, round_down, round_up
@@ -14,6 +13,7 @@ from .backward import MEMORY, centre_and_radius, chunks, relax, weigh
 from .capture import capture
 from .graph import Graph
 from .precision import full_precision
+from .recompute import recomputed
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class DeepPoly(nn.Module):
             for run in runs:
                 arguments = (graph, lower[run], upper[run], matrix[run])
                 if differentiable and len(runs) > 1:
-                    parts.append(checkpoint(self._bound, *arguments, use_reentrant=False))
+                    parts.append(recomputed(self._bound, *arguments))
                 else:
                     parts.append(self._bound(*arguments))
         return Bound(*(torch.cat(part) if len(part) > 1 else part[0] for part in zip(*parts)))
@@ -91,7 +91,7 @@ class DeepPoly(nn.Module):
 
     def _boxes(self, lower: Any, upper: Any) -> tuple[Tensor, Tensor]:
         lower, upper = (
-            end if isinstance(end, Tensor) else torch.tensor(end, dtype=torch.float64)
+            end if isinstance(end, Tensor) else torch.tensor(end, dtype=torch.float64, device="cpu")
             for end in (lower, upper)
         )
         if lower.shape != upper.shape or lower.ndim < 2 or lower.numel() == 0:
@@ -104,8 +104,9 @@ class DeepPoly(nn.Module):
         dtype = torch.float32 if like is None else like.dtype
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"The model is in {dtype}. Bounds need model.float().")
-        if dtype == torch.float32 and torch.float64 in (lower.dtype, upper.dtype):
-            lower, upper = round_down(lower.double()), round_up(upper.double())
+        if dtype == torch.float32:  # without a cast to float64, which some devices lack
+            lower = round_down(lower) if lower.dtype == torch.float64 else lower
+            upper = round_up(upper) if upper.dtype == torch.float64 else upper
         lower, upper = (
             end.to(end.device if like is None else like.device, dtype) for end in (lower, upper)
         )

@@ -7,11 +7,13 @@ followed by running it on the ids.
 """
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
@@ -70,6 +72,7 @@ class Call:
     dtype: torch.dtype
     first: int
     layer: str
+    bypasses: bool  # it reads something that descends from the model's input, and has no id
 
 
 class Recorder(TorchDispatchMode):
@@ -82,7 +85,8 @@ class Recorder(TorchDispatchMode):
         self.count = 0
         self._layers = {id(module): (name, module) for name, module in model.named_modules()}
         self._ids: dict[int, tuple[Tensor, Tensor]] = {}  # by storage, which the tensor keeps alive
-        self._fixed = {_storage(t) for t in (*model.parameters(), *model.buffers())}
+        self._fixed = {_storage(t) for t in (*model.parameters(), *model.buffers())} - {0}
+        self._upstream: WeakSet[Any] = WeakSet()  # storages for which `bypasses` can hold
         self._busy = self._escaped = False
 
     @classmethod
@@ -90,8 +94,38 @@ class Recorder(TorchDispatchMode):
         return False  # else the first call imports the compiler, which takes seconds
 
     @contextmanager
-    def recording(self) -> Iterator[None]:
-        with _EscapeWatch(self._on_escape), self:
+    def recording(self, inputs: Tensor) -> Iterator[None]:
+        """Record while the model runs on `inputs`."""
+        self._mark_upstream(inputs)
+        with ExitStack() as hooks, _EscapeWatch(self._on_escape), self:
+            for _, module in self._layers.values():
+                if getattr(module, "opaque", False) is True:
+                    hooks.enter_context(self._as_one_call(module))
+            yield
+
+    @contextmanager
+    def _as_one_call(self, module: nn.Module) -> Iterator[None]:
+        """Do not look inside the module: it has no rule, whatever it runs."""
+        outside: list[bool] = []
+
+        def enter(*_: Any) -> None:
+            outside.append(self._busy)
+            self._busy = True
+
+        def leave(_: nn.Module, arguments: Any, options: Any, result: Any) -> None:
+            read = _tensors([arguments, options])
+            if self.bypasses(read):
+                self._mark_upstream(result)
+            if any(self._is_traced(tensor) for tensor in read):
+                self._fault("has no rule")
+                for tensor in _tensors(result):
+                    self._record("input", {}, tensor)  # follow on, to list the later layers too
+            self._busy = outside.pop()
+
+        with (
+            module.register_forward_pre_hook(enter),
+            module.register_forward_hook(leave, with_kwargs=True),
+        ):
             yield
 
     def start(self, root: Tensor) -> None:
@@ -104,24 +138,56 @@ class Recorder(TorchDispatchMode):
             return None
         return Traced(self._view(tensor).clone(), tensor.detach().clone())
 
+    def bypasses(self, values: Any) -> bool:
+        """Whether any of the values descends from the model's input, but not through `start`."""
+        return any(
+            tensor.untyped_storage() in self._upstream
+            and (_storage(tensor) not in self._ids or bool((self._view(tensor) == CONSTANT).any()))
+            for tensor in _tensors(values)
+            if _storage(tensor)
+        )
+
+    def _mark_upstream(self, values: Any) -> None:
+        self._upstream.update(t.untyped_storage() for t in _tensors(values) if _storage(t))
+
+    def blame(self, error: BaseException) -> str:
+        """The fault, for an error that the model raises only while it is recorded."""
+        while error.__cause__ is not None:
+            error = error.__cause__
+        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        return f"{self._layer(frames[::-1])} runs code that cannot be traced."
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = func.overloadpacket.__name__.removesuffix("_")
         is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
-        if (
-            self._busy
-            or not self.calls
-            or name in _SHAPE_ONLY
-            or (is_view and name != "lift_fresh")
-        ):
+        if self._busy or name in _SHAPE_ONLY:
             return func(*args, **kwargs)
         with self._unobserved():
-            return self._observe(
-                name, func, _bind(func, args, kwargs), lambda: func(*args, **kwargs)
-            )
+            if is_view and name != "lift_fresh":
+                result = func(*args, **kwargs)
+                if getattr(result, "dtype", args[0].dtype) != args[0].dtype and self.read(args[0]):
+                    self._fault("reinterprets the bits of a tensor")
+                return result
+            bypasses = self.bypasses([args, kwargs])
+            if self.calls:
+                arguments = _bind(func, args, kwargs)
+                result = self._observe(
+                    name, func, arguments, bypasses, lambda: func(*args, **kwargs)
+                )
+            else:
+                result = func(*args, **kwargs)
+            if bypasses:
+                self._mark_upstream(result)
+            return result
 
     def _observe(
-        self, name: str, func: Any, arguments: dict[str, Any], run: Callable[[], Any]
+        self,
+        name: str,
+        func: Any,
+        arguments: dict[str, Any],
+        bypasses: bool,
+        run: Callable[[], Any],
     ) -> Any:
         written = [
             tensor
@@ -142,6 +208,8 @@ class Recorder(TorchDispatchMode):
         results = _tensors(result)
         if not results:
             self._fault("branches on data, or reads a value of the input into Python")
+        elif any(tensor.layout != torch.strided for tensor in results):
+            self._fault(f"has no sound bound: {name.strip('_')} has no rule")
         elif name == "zero":
             self._view(result).fill_(CONSTANT)
         elif self._only_moves(name, traced, result):
@@ -150,9 +218,10 @@ class Recorder(TorchDispatchMode):
             if torch.Tag.dynamic_output_shape in func.tags:  # Python can read a shape unseen
                 self._fault(f"branches on data: the shape that {name} gives depends on the input")
             constants = (leaf for leaf in leaves(traced) if isinstance(leaf, Tensor))
-            self._fixed |= {_storage(t) for t in constants} - {_storage(t) for t in written}
+            self._fixed |= {_storage(t) for t in constants} - {0, *map(_storage, written)}
             for position, tensor in enumerate(results):
-                self._record(name if position == 0 else f"{name}[{position}]", traced, tensor)
+                label = name if position == 0 else f"{name}[{position}]"
+                self._record(label, traced, tensor, bypasses)
         return result
 
     def _read_all(self, value: Any) -> Any:
@@ -184,9 +253,11 @@ class Recorder(TorchDispatchMode):
         arguments = {k: ids_of(v) if k in _MOVES[name] else v for k, v in traced.items()}
         self._view(result).copy_(arguments["self"] if name == "_to_copy" else func(**arguments))
 
-    def _record(self, name: str, arguments: dict[str, Any], result: Tensor) -> None:
+    def _record(
+        self, name: str, arguments: dict[str, Any], result: Tensor, bypasses: bool = False
+    ) -> None:
         self.calls.append(
-            Call(name, arguments, result.shape, result.dtype, self.count, self._layer())
+            Call(name, arguments, result.shape, result.dtype, self.count, self._layer(), bypasses)
         )
         ids = torch.arange(self.count, self.count + result.numel(), device=result.device)
         self._view(result).copy_(ids.view(result.shape))
@@ -200,7 +271,8 @@ class Recorder(TorchDispatchMode):
             self._ids.setdefault(_storage(tensor), (tensor, blank))
         owner, ids = self._ids[_storage(tensor)]
         if owner.dtype != tensor.dtype and tensor.numel():
-            self._fault("reinterprets the bits of a tensor")
+            if not self.faults:  # else the view that did so is on record, or does not matter
+                self._fault("reinterprets the bits of a tensor")
             return torch.zeros_like(tensor, dtype=torch.long)
         return ids.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
 
@@ -208,6 +280,8 @@ class Recorder(TorchDispatchMode):
         return _storage(tensor) in self._ids and bool((self._view(tensor) != CONSTANT).any())
 
     def _on_escape(self, name: str, tensor: Tensor) -> None:
+        if self._busy:
+            return
         with self._unobserved():
             if self._is_traced(tensor):
                 self._escaped = True
@@ -216,18 +290,15 @@ class Recorder(TorchDispatchMode):
     def _fault(self, what: str) -> None:
         self.faults.append(f"{self._layer()} {what}.")
 
-    def _layer(self) -> str:
-        """The innermost module of the model that is running."""
-        frame: FrameType | None = sys._getframe()
-        while frame is not None:
+    def _layer(self, frames: Iterable[FrameType] | None = None) -> str:
+        """The innermost module of the model that is running, or that ran in `frames`."""
+        for frame in frames or (frame for frame, _ in traceback.walk_stack(sys._getframe())):
             if frame.f_code.co_varnames[:1] == ("self",):
                 found = self._layers.get(id(frame.f_locals.get("self")))
                 if found:
                     path, module = found
-                    return (
-                        f"{path or 'forward'} ({getattr(module, 'op_type', type(module).__name__)})"
-                    )
-            frame = frame.f_back
+                    kind = getattr(module, "op_type", type(module).__name__)
+                    return f"{path or 'forward'} ({kind})"
         return "forward"
 
     @contextmanager

@@ -89,6 +89,13 @@ def _addmm(
     return _product(graph, mat1, mat2, self, beta, alpha)
 
 
+@rule("linear")  # whole on MPS; elsewhere PyTorch splits it into the kernels above
+def _linear(graph: Builder, input: Any, weight: Any, bias: Any) -> int | Placed:
+    if not isinstance(input, Traced) and not isinstance(weight, Traced):
+        return add_node(graph, graph.node(bias), 1, F.linear(input, weight), 1, graph.shape)
+    return _product(graph, input, weight.mT if weight.ndim > 1 else weight[:, None], bias, 1, 1)
+
+
 @rule("mv")
 def _mv(graph: Builder, self: Any, vec: Any) -> int | Placed:
     if isinstance(vec, Traced):

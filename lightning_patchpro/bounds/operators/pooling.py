@@ -1,11 +1,9 @@
 """Average, max and global pooling, and sums and means over axes."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from ...properties.rounding import FLOOR, gamma
 from ..builder import Builder, Unsupported, rule
@@ -62,52 +60,75 @@ class MaxPool(Operator):
         return write("ReduceMax", write("Gather", inputs[0], self.index, axis=1), [2], keepdims=0)
 
 
-AxisPool = Callable[[Tensor], Tensor]
-"""Pools the last axis of `[size, 1, size]`."""
+AxisPool = Callable[[int, int], tuple[Tensor, Tensor]]
+"""From the sizes of an axis before and after, the members of its windows and what each is
+divided by, both `[after, window]`. The divisor is 0 for a member that is not there."""
 
 
-def _windows(graph: Builder, x: Traced, pools: dict[int, AxisPool]) -> tuple[int, Tensor, Tensor]:
-    """The node of `x`, and index and weight `[outputs, window]` of a pool over some of its axes.
+def _sliding(kernel: int, stride: int, pad: int, dilation: int, count_pad: bool) -> AxisPool:
+    def pool(before: int, after: int) -> tuple[Tensor, Tensor]:
+        members = torch.arange(after)[:, None] * stride - pad + torch.arange(kernel) * dilation
+        inside = (members >= 0) & (members < before)
+        counted = members < before + pad if count_pad else inside
+        return members, inside * counted.sum(1, keepdim=True)
 
-    Pools act on each axis apart. Pooling the identity matrix shows PyTorch's own windows and
-    divisors, whatever the padding, dilation or `ceil_mode`. Short windows repeat a member.
+    return pool
+
+
+def _adaptive(before: int, after: int) -> tuple[Tensor, Tensor]:
+    steps = torch.arange(after)[:, None]
+    first, end = steps * before // after, -(-(steps + 1) * before // after)
+    members = first + torch.arange(int((end - first).max()))
+    return members, (members < end) * (end - first)
+
+
+def _windows(
+    graph: Builder, x: Traced, pools: dict[int, AxisPool], kept: bool = True
+) -> tuple[int, Tensor, Tensor]:
+    """The node of `x`, and index and weight `[outputs, window]` of an average over some axes.
+
+    Pools act on each axis apart. Short windows repeat a member, with weight 0. Unless the axes are
+    `kept`, each is pooled into one value.
     """
+    node = graph.node(x, axes=1)
     if 0 in pools:
         raise Unsupported("it reduces over the batch")
-    node = graph.node(x, axes=1)
-    index, weight = x.ids.new_zeros(1, 1), graph.tensor([[1.0]])
+    index, divisor = x.ids.new_zeros(1, 1), x.ids.new_ones(1, 1)
     for axis, size in enumerate((x.shape[0] // graph.batch, *x.shape[1:])):
-        members, shares = torch.arange(size, device=index.device)[:, None], weight.new_ones(size, 1)
+        members, counts = torch.arange(size)[:, None], torch.ones(size, 1, dtype=torch.long)
         if axis in pools:
-            identity = torch.eye(size, dtype=weight.dtype, device=weight.device)
-            matrix = pools[axis](identity[:, None])[:, 0].t()
-            if not (matrix.isfinite().all() and (matrix > 0).any(1).all()):
+            members, counts = pools[axis](size, graph.shape[axis] if kept else 1)
+            if not counts.any(1).all():
                 raise Unsupported("one of its windows holds only padding")
-            shares, members = matrix.topk(int((matrix > 0).sum(1).max()))
-            members = torch.where(shares > 0, members, members[:, :1])
+            members = members.where(counts > 0, members.gather(1, counts.argmax(1, keepdim=True)))
+        members, counts = members.to(index), counts.to(index)
         index = (index[:, None, :, None] * size + members[:, None]).flatten(0, 1).flatten(1)
-        weight = (weight[:, None, :, None] * shares[:, None]).flatten(0, 1).flatten(1)
-    return node, index, weight
+        divisor = (divisor[:, None, :, None] * counts[:, None]).flatten(0, 1).flatten(1)
+    return node, index, graph.tensor(divisor > 0) / divisor.clamp(min=1)
 
 
-def _weighted_sum(graph: Builder, x: Traced, pools: dict[int, AxisPool]) -> int:
-    node, index, weight = _windows(graph, x, pools)
+def _average(
+    graph: Builder, node: int, index: Tensor, weight: Tensor, divisor: int | None = None
+) -> int:
+    weight = weight if divisor is None else weight.sign() / divisor
     return graph.add(WindowSum(graph.neurons(node), index, weight, None), node)
 
 
-def _per_axis(
-    x: Traced, pool: Callable[..., Tensor], *options: Any, **shared: Any
-) -> dict[int, AxisPool]:
-    def along(axis: int) -> AxisPool:
-        return lambda eye: pool(eye, *(option[axis % len(option)] for option in options), **shared)
-
-    return {x.ndim - 2 + axis: along(axis) for axis in range(2)}
+def _maximum(graph: Builder, node: int, index: Tensor, _: Tensor) -> int:
+    return graph.add(MaxPool(index), node)
 
 
-def _over(x: Traced, dim: list[int] | None, reduce: Callable[..., Tensor]) -> dict[int, AxisPool]:
-    return {
-        axis % x.ndim: lambda eye: reduce(eye, -1, keepdim=True) for axis in dim or range(x.ndim)
-    }
+def _planar(x: Traced, *options: list[int], count_pad: bool = False) -> dict[int, AxisPool]:
+    """Sliding windows on the last two axes, from kernel, stride, padding and dilation."""
+    pools = {}
+    for axis in range(2):
+        kernel, stride, pad, dilation = (option[axis % len(option)] for option in options)
+        pools[x.ndim - 2 + axis] = _sliding(kernel, stride, pad, dilation, count_pad)
+    return pools
+
+
+def _over(x: Traced, dim: list[int] | None) -> dict[int, AxisPool]:
+    return {axis % x.ndim: _adaptive for axis in dim or range(x.ndim)}
 
 
 @rule("avg_pool2d")
@@ -117,41 +138,30 @@ def _average_pool(
     kernel_size: list[int],
     stride: list[int],
     padding: list[int],
-    ceil_mode: bool,
     count_include_pad: bool,
     divisor_override: int | None,
 ) -> int:
-    options = (kernel_size, stride or kernel_size, padding)
-    pools = _per_axis(
-        self, F.avg_pool1d, *options, ceil_mode=ceil_mode, count_include_pad=count_include_pad
-    )
-    node, index, weight = _windows(graph, self, pools)
-    if divisor_override is not None:
-        weight = weight.sign() / divisor_override
-    return graph.add(WindowSum(graph.neurons(node), index, weight, None), node)
+    options = (kernel_size, stride or kernel_size, padding, [1])
+    pools = _planar(self, *options, count_pad=count_include_pad)
+    return _average(graph, *_windows(graph, self, pools), divisor_override)
 
 
 @rule("_adaptive_avg_pool2d")
-def _adaptive_average_pool(graph: Builder, self: Traced, output_size: list[int]) -> int:
-    return _weighted_sum(graph, self, _per_axis(self, F.adaptive_avg_pool1d, output_size))
+def _adaptive_average_pool(graph: Builder, self: Traced) -> int:
+    return _average(graph, *_windows(graph, self, _over(self, [-2, -1])))
 
 
 @rule("mean")
 def _mean(graph: Builder, self: Traced, dim: list[int] | None = None) -> int:
-    return _weighted_sum(graph, self, _over(self, dim, torch.mean))
+    return _average(graph, *_windows(graph, self, _over(self, dim), kept=False))
 
 
 @rule("sum")
 def _sum(graph: Builder, self: Traced, dim: list[int] | None = None) -> int:
-    return _weighted_sum(graph, self, _over(self, dim, torch.sum))
+    return _average(graph, *_windows(graph, self, _over(self, dim), kept=False), divisor=1)
 
 
-def _maximum(graph: Builder, x: Traced, pools: dict[int, AxisPool]) -> int:
-    node, index, _ = _windows(graph, x, pools)
-    return graph.add(MaxPool(index), node)
-
-
-@rule("max_pool2d_with_indices")
+@rule("max_pool2d_with_indices", "max_pool2d")  # the second is whole on MPS
 def _max_pool(
     graph: Builder,
     self: Traced,
@@ -159,17 +169,16 @@ def _max_pool(
     stride: list[int],
     padding: list[int],
     dilation: list[int],
-    ceil_mode: bool,
 ) -> int:
-    options = (kernel_size, stride or kernel_size, padding, dilation)
-    return _maximum(graph, self, _per_axis(self, F.max_pool1d, *options, ceil_mode=ceil_mode))
+    pools = _planar(self, kernel_size, stride or kernel_size, padding, dilation)
+    return _maximum(graph, *_windows(graph, self, pools))
 
 
 @rule("adaptive_max_pool2d")
-def _adaptive_max_pool(graph: Builder, self: Traced, output_size: list[int]) -> int:
-    return _maximum(graph, self, _per_axis(self, F.adaptive_max_pool1d, output_size))
+def _adaptive_max_pool(graph: Builder, self: Traced) -> int:
+    return _maximum(graph, *_windows(graph, self, _over(self, [-2, -1])))
 
 
 @rule("amax")
 def _amax(graph: Builder, self: Traced, dim: list[int]) -> int:
-    return _maximum(graph, self, _over(self, dim, torch.amax))
+    return _maximum(graph, *_windows(graph, self, _over(self, dim), kept=False))
