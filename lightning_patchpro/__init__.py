@@ -12,9 +12,11 @@ if TYPE_CHECKING:
     from .formats.network import read_network
     from .formats.vnnlib import read_vnnlib
     from .properties.definitions import LocalRobustness, SafetyProperty
+    from .properties.rule import Rule
     from .repair.certificate import Certificate
     from .serving.network import RepairedNetwork
     from .synthesis.adversarial import AdversarialRegions
+    from .synthesis.checking import check
     from .training.standalone import (
         BisectionRefinement,
         PatchRepairModule,
@@ -32,7 +34,9 @@ __all__ = [
     "RepairAfterFit",
     "RepairDataModule",
     "RepairedNetwork",
+    "Rule",
     "SafetyProperty",
+    "check",
     "read_network",
     "read_vnnlib",
 ]
@@ -47,7 +51,9 @@ _HOMES = {
     "RepairAfterFit": "training.standalone",
     "RepairDataModule": "training.standalone",
     "RepairedNetwork": "serving.network",
+    "Rule": "properties.rule",
     "SafetyProperty": "properties.definitions",
+    "check": "synthesis.checking",
     "read_network": "formats.network",
     "read_vnnlib": "formats.vnnlib",
 }

@@ -1,6 +1,9 @@
 """The network under repair."""
 
 import difflib
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
@@ -8,10 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..bounds.capture import capture, output_tensor, run_checked, training_modules
+from ..bounds.capture import Unboundable, capture, run_checked, training_modules
+from ..bounds.graph import Graph
 from ..bounds.precision import full_precision
 from ..properties.regions import same_layout
+from .adapter import Key, adapt, others, picked, replaced
 from .digest import digest, fingerprint
+from .ending import output_space
 from .frozen import device_of
 
 PROBES = 2
@@ -20,52 +26,107 @@ _features: ContextVar[list[Tensor] | None] = ContextVar("features", default=None
 
 
 class Base(nn.Module):
-    """A frozen model, and the graph of the part that is bounded: all of it, or its head.
+    """A frozen model and, if it has a bound, the graph of all of it or of its head.
 
     Args:
         model: From `freeze`.
         samples: Inputs on which to capture it, from `sample_boxes`.
+        output: Which of the tensors that the model returns is repaired.
+        bounded: False does not try for a graph.
+
+    Attributes:
+        refusal: Why there is no graph. Without one, there is no feature layer either.
+        inputs: How many values the graph reads.
     """
 
-    def __init__(self, model: nn.Module, samples: Tensor, feature_layer: str | None) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        samples: Tensor,
+        feature_layer: str | None = None,
+        output: Key = None,
+        *,
+        bounded: bool = True,
+    ) -> None:
         super().__init__()
-        self.model = model
+        self.model = model = with_chosen_output(model, output)
         for module in training_modules(model):
             module.training = False
         samples = samples.to(device_of(model))
-        with torch.no_grad(), full_precision(samples.device):
-            self.output_shape = tuple(run_checked(model, samples[:2].clone()).shape[1:])
-            if feature_layer == "auto":
-                feature_layer = _last_linear_layer(model, samples[:2].clone())
-            self.feature_layer = feature_layer
-            start = None if feature_layer is None else _find_layer(model, feature_layer)
-            self.graph = capture(model, samples, start)
-        self.input_shape = tuple(samples.shape[1:])
-        self.inputs, self.outputs = self.graph.sizes[0], self.graph.sizes[-1]
+        self.input_shape, self.output = tuple(samples.shape[1:]), output
+        self.key = None if hasattr(model, "with_output") else output
+        self.graph: Graph | None = None
+        self.refusal: Unboundable | None = None
+        self.feature_layer = None
+        with torch.no_grad(), full_precision(samples.device), _seeded():
+            adapter = adapt(model, self.key, samples[:2])
+            self.casts = adapter.casts
+            plain = model if self.key is None and not self.casts else adapter
+            shape = tuple(run_checked(plain, samples[:2].clone()).shape[1:])
+            self.outputs, self.inputs = math.prod(shape), samples[0].numel()
+            parts = getattr(model, "output_sizes", [shape])
+            self.space = output_space(lambda: self(samples.flatten(1))[0], shape, parts)
+            if bounded:
+                self._capture(plain, samples, feature_layer)
+        self.takes_integers = self.casts or getattr(model, "takes_integers", False)
+        self.bounds_convolutions = self.graph is not None and self.feature_layer is None
+
+    def _capture(self, plain: nn.Module, samples: Tensor, layer: str | None) -> None:
+        if layer == "auto":
+            layer = _last_linear_layer(self.model, lambda: plain(samples[:2].clone()))
+        start = None if layer is None else _find_layer(self.model, layer)
+        try:
+            self.graph = capture(plain, samples, start)
+        except Unboundable as refusal:
+            self.refusal = Unboundable(refusal.faults, refusal.is_head)  # without its traceback
+            return
+        self.feature_layer, self.inputs = layer, self.graph.sizes[0]
         if start is not None and _note_features not in start._forward_pre_hooks.values():
             start.register_forward_pre_hook(_note_features, prepend=True)
 
-    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The outputs, and what the graph reads: the inputs or the features. All are flat."""
+    def again(self, samples: Tensor) -> "Base":
+        """Captured anew, in case the weights or hooks have changed."""
+        base = Base(
+            self.model, samples, self.feature_layer, self.output, bounded=self.graph is not None
+        )
+        base.space = self.space
+        return base
+
+    def run(self, inputs: Tensor) -> tuple[Any, Tensor, Tensor]:
+        """All that the model returns; and, flat, the outputs to repair and what the graph reads."""
         seen: list[Tensor] = []
         token = _features.set(seen)
         try:
             # The model may write into its input, which the indicator and the patches still need.
-            outputs = output_tensor(self.model(inputs.reshape(-1, *self.input_shape).clone()))
+            shaped = inputs.reshape(-1, *self.input_shape)
+            whole = self.model(shaped.round().long() if self.casts else shaped.clone())
         finally:
             _features.reset(token)
-        read = inputs if self.feature_layer is None else seen[0]
-        return outputs.reshape(-1, self.outputs), read.reshape(-1, self.inputs)
+        read = inputs if self.feature_layer is None else seen[0].reshape(-1, self.inputs)
+        return whole, picked(whole, self.key).reshape(-1, self.outputs), read
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs, and what the graph reads: the inputs or the features. All are flat."""
+        return self.run(inputs)[1:]
+
+    def with_output(self, whole: Any, repaired: Tensor) -> Any:
+        """What the repaired network returns, given what the model returned."""
+        return repaired if self.key is None else replaced(whole, self.key, repaired)
+
+    def other_outputs(self, whole: Any) -> dict[Any, Tensor]:
+        """The tensors that the model returned beside the one to repair."""
+        return {} if self.key is None else others(whole, self.key)
 
     def flatten(self, x: Tensor) -> Tensor:
         """A batch of inputs as float32 rows."""
         shape = self.input_shape
-        if not x.is_floating_point() or x.ndim == 0 or not same_layout(x.shape[1:], shape):
+        fits = x.shape[1:] == shape or (x.ndim > 0 and same_layout(x.shape[1:], shape))
+        if not (fits and (x.is_floating_point() or self.takes_integers)):
             raise ValueError(
                 f"Expected floats of shape [batch, {', '.join(map(str, shape))}], as in the "
                 f"properties, but got {x.dtype} of shape {list(x.shape)}."
             )
-        return x.float().reshape(len(x), torch.Size(shape).numel())
+        return x.float().reshape(x.shape[0], math.prod(shape))
 
     def onnx_source(self) -> bytes | None:
         """The ONNX file that the model was read from, if it still computes just that."""
@@ -83,13 +144,28 @@ class Base(nn.Module):
 
     @cached_property
     def graph_digest(self) -> str:
-        return self.graph.digest(digest)
+        return "" if self.graph is None else self.graph.digest(digest)
 
     @torch.no_grad()
     def probe(self, centres: Tensor) -> Tensor:
         """The outputs at the first centres, which tell models with equal weights apart."""
-        with full_precision(centres.device):
+        with full_precision(centres.device), _seeded():
             return self(centres[:PROBES])[0].cpu()
+
+
+def with_chosen_output(model: Any, output: Key) -> nn.Module:
+    """A network from a file has its tensors by name, and is cut down to the one to repair."""
+    if output is None or not hasattr(model, "with_output") or model.output_choice == output:
+        return model
+    return model.with_output(output).to(device_of(model))
+
+
+@contextmanager
+def _seeded() -> Iterator[None]:
+    """A model that draws random numbers draws the same ones, and the user's go on as before."""
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(0)
+        yield
 
 
 def _note_features(_: nn.Module, arguments: tuple[Any, ...]) -> None:
@@ -114,7 +190,7 @@ def _find_layer(model: nn.Module, name: str) -> nn.Module:
     return layers[name]
 
 
-def _last_linear_layer(model: nn.Module, samples: Tensor) -> str:
+def _last_linear_layer(model: nn.Module, run: Callable[[], Any]) -> str:
     """The last to run, which need not be the last to be defined."""
     ran: list[str] = []
     hooks = [
@@ -123,7 +199,7 @@ def _last_linear_layer(model: nn.Module, samples: Tensor) -> str:
         if name and (isinstance(module, nn.Linear) or getattr(module, "is_linear", False))
     ]
     try:
-        model(samples)
+        run()
     finally:
         for hook in hooks:
             hook.remove()

@@ -1,99 +1,237 @@
-"""`patchpro repair` and `patchpro verify`."""
+"""The commands that work on files: `repair`, `verify`, `check` and `report`."""
 
 import json
+import sys
+import tempfile
+import time
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import nn
+
 from ..base.frozen import freeze
 from ..formats.files import read_text
 from ..formats.network import read_network
-from ..formats.vnnlib import MAX_BYTES, read_vnnlib
-from ..properties.regions import Regions, flatten_properties
+from ..formats.vnnlib import MAX_BYTES
+from ..properties.arguments import as_amount
+from ..properties.regions import Regions
 from ..repair.certificate import Certificate
-from ..serving import folder, saved
+from ..repair.repair import goals
+from ..serving import audit, folder, saved
 from ..serving.export import export_onnx
+from ..serving.files import Directory, write_file
 from ..serving.network import RepairedNetwork
+from ..serving.record import RepairRecord
+from ..synthesis.checking import Checker
+from ..synthesis.conclusion import verdict
 from ..synthesis.options import Options, Schedule
 from ..synthesis.ranks import Ranks
 from ..synthesis.refinement import solve
+from ..synthesis.sources import is_folder, read_properties
 from ..synthesis.task import RepairTask
-
-EXPORTED = "repaired.onnx"
+from ..terminal import Bar, printable
 
 
 def repair(arguments: Namespace) -> int:
-    output = Path(arguments.output).expanduser()
-    folder.check_target(output)
-    if output.is_dir() and any(output.iterdir()) and not arguments.overwrite:
-        raise ValueError(f"{output} is not empty. Choose another folder, or pass --overwrite.")
+    output = Directory(arguments.output)
+    output.check_writable(overwrite=arguments.overwrite)
     schedule = Schedule(
         arguments.max_iterations, arguments.epochs_per_iteration, arguments.max_splits
     )
-    options = Options(arguments.dose, arguments.feature_layer, arguments.patch_widths)
+    options = Options(
+        arguments.dose,
+        arguments.feature_layer,
+        arguments.patch_widths,
+        fallback=not arguments.no_fallback,
+        output=arguments.repair_output,
+    )
     model = read_network(arguments.network, drop_softmax=arguments.drop_softmax)
     task = RepairTask(model, arguments.properties, options)
-    record = solve(task.prepare(Ranks(), task.home), schedule, Ranks()).record()
-    exported = export_onnx(record)
+    repaired = solve(task.prepare(Ranks(), task.home), schedule, Ranks(), Bar(sys.stderr.isatty()))
+    record = repaired.record()
+    texts = [text for path in arguments.properties for text in _property_files(path)]
     files = saved.attachments(record.repair) | {
-        f"property_{number}.vnnlib": read_text(path, MAX_BYTES).encode()
-        for number, path in enumerate(arguments.properties)
+        f"property_{k}.vnnlib": text for k, text in enumerate(texts)
     }
-    folder.write(output, *saved.pack(record), files, {EXPORTED: exported})
-    assert record.certificate is not None
-    return _report(record.certificate, arguments.json, [], onnx=str(output / EXPORTED))
+    folder.write(arguments.output, *saved.pack(record), files, export_onnx(record))
+    movable = _movable_outputs(record)
+    lines = [
+        verdict(repaired),
+        f"Outputs that may move: {_listed(movable)}",
+        f"Wrote {printable(output / folder.EXPORT)}",
+    ]
+    return _finish(
+        repaired.certificate,
+        [],
+        lines,
+        arguments.json,
+        onnx=output / folder.EXPORT,
+        may_move=movable,
+    )
 
 
 def verify(arguments: Namespace) -> int:
-    """Trust only the network, the regions and the patches; and check those against each other."""
-    path = Path(arguments.folder).expanduser()
-    manifest, tensors = folder.read(path, sealed=False)
-    if saved.NETWORK not in manifest["files"]:
-        raise ValueError(
-            f"{path} repairs a PyTorch model, which it does not contain. In Python, call "
-            "RepairedNetwork.load(folder, model).verify()."
-        )
-    model = freeze(read_network(folder.attached(path, manifest, saved.NETWORK)))
-    stored = saved.unpack(manifest, tensors, model, f"The repair in {path}")
-    network = RepairedNetwork(replace(stored, certificate=None))
-    certificate, repair = network.certificate, stored.repair
-    problems = [
-        f"{name} has changed since it was saved." for name in folder.changed_files(path, manifest)
-    ]
-    if not repair.boxes.covers(repair.goals()).all():
-        problems.append("The stored boxes do not cover every region.")
-    if stored.certificate is not None and stored.certificate.status != certificate.status:
-        problems.append("The stored verdicts differ from these.")
-    if stored.allocated is not None and (stored.allocated.proved & ~network.allocated).any():
+    """Trust only the network, the regions, the patches and the anchors; and check those."""
+    stored, claimed, scratch = _open(arguments.folder, "load(folder, model).verify()")
+    network = RepairedNetwork(replace(claimed, certificate=None))
+    certificate, repair, notes = network.certificate, claimed.repair, []
+    problems = [f"{name} has changed since it was saved." for name in stored.changed]
+    wanted = goals(repair.regions, repair.overlaps)
+    if claimed.certificate is not None:
+        by_patch = torch.tensor([by == "patch" for by in claimed.certificate.by])
+        if not repair.boxes.covers(wanted[by_patch[wanted.target]]).all():
+            problems.append("The stored boxes do not cover every region.")
+        if claimed.certificate.status != certificate.status:
+            problems.append("The stored verdicts differ from these.")
+    if claimed.allocated is not None and (claimed.allocated.proved & ~network.allocated).any():
         problems.append("An allocated region is stored as proved, and is not.")
-    roles = [role for role in manifest["files"] if role.endswith(".vnnlib")]
-    if roles:
-        properties = flatten_properties(
-            [read_vnnlib(folder.attached(path, manifest, role)) for role in roles]
+    with scratch:
+        files = [Path(scratch.name, role) for role in stored.files if role.endswith(".vnnlib")]
+        stated = files and Regions.of(
+            read_properties(files), repair.base.input_shape, repair.base.space
         )
-        if not Regions.of(properties, repair.base.input_shape, repair.base.outputs).same_as(
-            repair.regions
-        ):
-            problems.append("The stored regions are not those of the VNN-LIB files.")
-    exported = path / EXPORTED
-    if exported.exists() and exported.read_bytes() != export_onnx(network.record()):
-        problems.append(f"{EXPORTED} is not the export of this repair. Export it again.")
-    return _report(certificate, arguments.json, problems)
-
-
-def _report(certificate: Certificate, as_json: bool, problems: list[str], **written: Any) -> int:
-    passed = bool(certificate.proved.all()) and not problems
-    if as_json:
-        print(
-            json.dumps(
-                {"ok": passed, **certificate.to_dict(), "problems": problems, **written}, indent=1
+    if not stated:
+        notes.append("The folder has no VNN-LIB files, so the regions were compared with none.")
+    elif not repair.regions.starts_with(stated):
+        problems.append("The stored regions are not those of the VNN-LIB files.")
+    elif len(stated) < len(repair.regions):
+        notes.append(f"The VNN-LIB files state only the first {len(stated)} properties.")
+    if folder.EXPORT in stored.files:
+        likeness = audit.compare_export(
+            stored.files[folder.EXPORT], network, stored.manifest.get("export")
+        )
+        if likeness == audit.OTHER:
+            problems.append(f"{folder.EXPORT} is not the export of this repair. Export it again.")
+        elif likeness == audit.ALIKE:
+            notes.append(
+                f"{folder.EXPORT} is from another exporter, and was compared by its constants and on samples."
             )
+    lines = [
+        repr(certificate),
+        *(f"Note: {note}" for note in notes),
+        *(f"FAILED: {p}" for p in problems),
+    ]
+    return _finish(certificate, problems, lines, arguments.json, notes=notes)
+
+
+def check(arguments: Namespace) -> int:
+    deadline = time.monotonic() + as_amount(arguments.timeout, "--timeout")
+    if arguments.result:
+        Directory(Path(arguments.result).parent).check_writable()
+    checker = Checker.of(
+        read_network(arguments.network), arguments.properties, arguments.repair_output
+    )
+    try:
+        checker.run(deadline, Bar(sys.stderr.isatty()))
+    finally:  # after Ctrl-C too
+        findings = checker.findings()
+        holds = set(findings.verdict) == {"holds"}
+        print(
+            json.dumps({"ok": holds, **findings.to_dict()}, indent=1)
+            if arguments.json
+            else findings
         )
-    else:
-        lines = [
-            *(f"FAILED: {problem}" for problem in problems),
-            *(f"Wrote {path}" for path in written.values()),
-        ]
-        print(certificate, *lines, sep="\n")
+        if arguments.result:
+            write_file(
+                arguments.result,
+                _competition_result(checker, time.monotonic() >= deadline).encode(),
+            )
+    return 0 if holds else 1
+
+
+def report(arguments: Namespace) -> int:
+    stored, record, scratch = _open(arguments.folder, "load(folder, model).report(path)")
+    scratch.cleanup()
+    if stored.changed:
+        raise ValueError(
+            f"{stored.changed[0]} has changed since it was saved. Run patchpro verify."
+        )
+    path = Directory(arguments.folder) / "report.html"
+    RepairedNetwork(replace(record, certificate=None)).report(path, arguments.data)
+    print(f"Wrote {printable(path)}")
+    return 0
+
+
+def _open(path: str, in_python: str) -> tuple[folder.Stored, RepairRecord, Any]:
+    """A folder that holds its own base, and a temporary folder with its files, named by role."""
+    stored, scratch = folder.read(path, whole=True), tempfile.TemporaryDirectory()
+    try:
+        if saved.NETWORK not in stored.files:
+            raise ValueError(
+                f"{path} repairs a PyTorch model, which it does not contain. In Python, call "
+                f"RepairedNetwork.{in_python}."
+            )
+        for role, data in stored.files.items():
+            Path(scratch.name, role).write_bytes(data)
+        model: nn.Module = freeze(read_network(Path(scratch.name, saved.NETWORK)))
+        return (
+            stored,
+            saved.unpack(stored.manifest, stored.tensors, model, f"The repair in {path}"),
+            scratch,
+        )
+    except BaseException:
+        scratch.cleanup()
+        raise
+
+
+def _property_files(path: str) -> list[bytes]:
+    if not is_folder(path):
+        return [read_text(path, MAX_BYTES).encode()]
+    return [
+        data
+        for role, data in folder.read(path, whole=True).files.items()
+        if role.endswith(".vnnlib")
+    ]
+
+
+def _movable_outputs(record: RepairRecord) -> list[int]:
+    base = record.repair.base
+    named = record.repair.regions.table.named()[1]
+    if record.dose == "full" and base.feature_layer is not None:
+        return list(range(base.outputs))
+    tied = base.space.distributions(named.device)
+    return (
+        torch.cat([named[named < base.outputs], named[:0] if tied is None else tied.flatten()])
+        .unique()
+        .tolist()
+    )
+
+
+def _listed(outputs: list[int]) -> str:
+    more = f" and {len(outputs) - 10} more" * (len(outputs) > 10)
+    return ", ".join(f"Y_{k}" for k in outputs[:10]) + more or "none"
+
+
+def _competition_result(checker: Checker, timed_out: bool) -> str:
+    """VNN-COMP's file: whether the unsafe set is reached, and if so where."""
+    findings = checker.findings()
+    for point in findings.counterexamples.values():
+        with torch.no_grad():
+            values = {"X": point.flatten(), "Y": checker.base(point.view(1, -1))[0][0]}
+        pairs = (
+            f"({name}_{k} {v!r})"
+            for name, row in values.items()
+            for k, v in enumerate(row.tolist())
+        )
+        return "sat\n(" + "\n ".join(pairs) + ")\n"
+    return (
+        "unsat\n"
+        if "unknown" not in findings.verdict
+        else "timeout\n"
+        if timed_out
+        else "unknown\n"
+    )
+
+
+def _finish(
+    certificate: Certificate, problems: list[str], lines: list[str], as_json: bool, **more: Any
+) -> int:
+    passed = bool(certificate.proved.all()) and not problems
+    content = (
+        {"ok": passed, **certificate.to_dict(), "problems": problems, **more} if as_json else None
+    )
+    print(json.dumps(content, indent=1) if as_json else "\n".join(lines))
     return 0 if passed else 1

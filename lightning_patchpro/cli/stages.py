@@ -16,8 +16,10 @@ from pytorch_lightning.cli import (
     OptimizerCallable,
 )
 
+from ..base.adapter import picked
 from ..formats.files import read_bytes, read_text
-from ..serving.folder import check_target, write_file
+from ..serving.files import Directory
+from ..synthesis.conclusion import verdict
 from ..synthesis.ranks import Ranks
 from ..training.standalone import PatchRepairModule, RepairDataModule
 
@@ -48,6 +50,14 @@ class _Cli(LightningCLI):
             default=False,
             help="Replace a repair in that folder.",
         )
+        parser.add_argument(
+            "--strict",
+            type=bool,
+            nargs="?",
+            const=True,
+            default=False,
+            help="Let fit exit 1 if a property is not proved.",
+        )
         # Lightning's own versions of these two ask for the parameters before the regions are found.
         parser.add_argument(
             "--optimizer", type=OptimizerCallable | None, help="As --model.optimizer."
@@ -64,18 +74,18 @@ class _Cli(LightningCLI):
             raise ValueError(
                 f"{self.subcommand} needs a repair: pass --repair DIR or --ckpt_path FILE."
             )
-        if config.ckpt_path not in (None, "last", "best") and not Path(config.ckpt_path).is_file():
+        is_local = config.ckpt_path not in (None, "last", "best") and "://" not in str(
+            config.ckpt_path
+        )
+        if is_local and not Path(config.ckpt_path).is_file():
             raise FileNotFoundError(f"The checkpoint {config.ckpt_path} does not exist.")
         if self.subcommand == "fit" and config.output:
-            check_target(Path(config.output))
-            if any(Path(config.output).glob("*")) and not config.overwrite:
-                raise ValueError(
-                    f"{config.output} is not empty. Choose another folder, or pass --overwrite."
-                )
+            Directory(config.output).check_writable(overwrite=config.overwrite)
         if "verbose" in config:
             config.verbose = False  # the module prints base and repaired side by side
 
     def fit(self, **arguments: Any) -> None:
+        self.model.announces_verdict = False  # `_save` does
         try:
             self.trainer.fit(**arguments)
         except SystemExit:
@@ -87,26 +97,33 @@ class _Cli(LightningCLI):
 
     def predict(self, **arguments: Any) -> None:
         batches: Any = self.trainer.predict(**{**arguments, "return_predictions": True}) or []
+        batches = [
+            picked(
+                batch,
+                None
+                if isinstance(batch, torch.Tensor)
+                else self.model.repaired.record().repair.base.key,
+            )
+            for batch in batches
+        ]
         shares = Ranks.of(self.trainer).gather([row for batch in batches for row in batch.cpu()])
         if self.trainer.is_global_zero:  # rank r got rows r, r + ranks, ...
             rows = [shares[k % len(shares)][k // len(shares)] for k in range(sum(map(len, shares)))]
-            buffer, path = io.BytesIO(), self._folder("") / "predictions.npy"
+            buffer, folder = io.BytesIO(), Directory(self._folder(""))
             np.save(buffer, torch.stack(rows).numpy())
-            write_file(path, buffer.getvalue())
-            print(f"Wrote {path}")
+            folder.write({"predictions.npy": buffer.getvalue()})
+            print(f"Wrote {folder / 'predictions.npy'}")
 
-    def _folder(self, default: str) -> Path:
+    def _folder(self, default: str) -> str:
         logs = self.trainer.loggers[0].log_dir if self.trainer.loggers else None
-        return Path(
-            self.config[self.subcommand].output
-            or Path(logs or self.trainer.default_root_dir, default)
-        )
+        inside_logs = Directory(logs or self.trainer.default_root_dir) / default
+        return self.config[self.subcommand].output or inside_logs
 
     def _save(self) -> None:
         if self.trainer.is_global_zero:
             folder = self._folder("repair")
             self.model.repaired.save(folder)
-            print(f"{self.model.certificate}\nSaved the repair in {folder}")
+            print(f"{verdict(self.model.repaired)}\nSaved the repair in {folder}")
 
 
 def run_stage(arguments: list[str]) -> int:
@@ -114,12 +131,12 @@ def run_stage(arguments: list[str]) -> int:
     for noise in NOT_THE_USERS_CONCERN:
         warnings.filterwarnings("ignore", noise)
     try:
-        _Cli(
+        cli = _Cli(
             PatchRepairModule,
             RepairDataModule,
             args=arguments,
             seed_everything_default=0,
-            trainer_defaults={"max_epochs": 1000, "enable_model_summary": False},
+            trainer_defaults={"enable_model_summary": False},
             save_config_kwargs={"overwrite": True},
             parser_kwargs={"prog": "patchpro", "parser_mode": "omegaconf", "exit_on_error": False},
             load_from_checkpoint_support=False,
@@ -127,7 +144,8 @@ def run_stage(arguments: list[str]) -> int:
         )
     except argparse.ArgumentError as error:
         raise ValueError(" ".join(str(error).split())) from error
-    return 0
+    is_strict = cli.subcommand == "fit" and cli.config["fit"].strict
+    return int(is_strict and not cli.model.certificate.proved.all())
 
 
 def _with_decoded_configs(arguments: list[str]) -> list[str]:

@@ -15,11 +15,9 @@ from .. import metrics
 from ..attacks import Attack
 from ..bounds.precision import full_precision
 from ..properties.arguments import check_count
-from ..properties.conditions import violation
 from ..properties.regions import NO_LABEL
-from ..properties.sampling import random_points
 from ..repair.allocation import open_regions
-from ..repair.search import Network, batch_size, worst_points
+from ..repair.search import Network, batch_size, random_starts, worst_points
 from ..serving.network import RepairedNetwork
 from ..synthesis.options import with_defaults
 from ..synthesis.ranks import Ranks
@@ -61,10 +59,23 @@ METRICS: dict[str, Callable[..., Metric]] = {
     "dgsr": metrics.DefenseGeneralizationSuccessRate,
     "cold_dgsr": metrics.ColdDefenseGeneralizationSuccessRate,
 }
+TITLES = {
+    "proved": "properties proved",
+    "rsr": "repair success rate (RSR)",
+    "rgr": "repair generalisation rate (RGR)",
+    "dsr": "defence success rate (DSR)",
+    "accuracy": "accuracy",
+    "drawdown": "accuracy lost (drawdown)",
+    "fidelity_drawdown": "decisions changed (fidelity drawdown)",
+    "region_fidelity": "safe decisions kept in the regions",
+    "dgsr": "defence generalisation success rate (DGSR)",
+    "cold_dgsr": "the same if the attack comes first (cold DGSR)",
+}
 SIDES = ("base", "repaired")
 FURTHER_EXAMPLES = 10
 SAFETY_EXAMPLES = 500
 PGD_STEPS = 10
+BALL_STEPS = 40
 
 
 def check_settings(given: EvaluationSettings | None) -> Any:
@@ -88,14 +99,19 @@ class Evaluation:
         record = repaired.record()
         self.repaired, self.settings, self.ranks = repaired, settings, ranks
         self.repair, self.regions = record.repair, record.repair.regions
+        self.space = record.repair.base.space
         # Allocation is tried on a twin, which leaves the user's network as it is.
         self.twin = RepairedNetwork(replace(record, allocated=None, capacity=0))
         self.networks: dict[str, Network] = {
             "base": self._base,
-            "repaired": RepairedNetwork(replace(record, capacity=0)),
+            "repaired": RepairedNetwork(replace(record, capacity=0)).flat,
         }
         self.attack = None
-        if attacks and (self.regions.label != NO_LABEL).any():
+        if (
+            attacks
+            and (self.regions.label != NO_LABEL).any()
+            and not self.repair.base.takes_integers
+        ):
             self.attack = Attack(settings["attack"], **settings["attack_options"])
         with self.repair.device:
             self.metrics = {
@@ -127,10 +143,12 @@ class Evaluation:
     def measure_batch(self, inputs: Tensor, labels: Tensor, positions: Tensor) -> None:
         """Accuracy, both drawdowns and both DGSRs, on the test inputs at those `positions`."""
         with full_precision(inputs.device, direct_convolutions=False):
-            plain, repaired = (
-                self._base(inputs),
-                self.networks["repaired"](inputs).reshape(len(inputs), -1),
-            )
+            if sum(size > 1 for size in self.space.shape) > 1:
+                raise ValueError(
+                    "Accuracy and drawdown need one label per input, and this model gives several. "
+                    "Call test or validate without a loader, to measure the regions alone."
+                )
+            plain, repaired = (self.space.scores(n(inputs)) for n in self.networks.values())
             if self.settings["decision"] == "argmin":
                 plain, repaired = -plain, -repaired
             self.metrics["accuracy", "base"].update(plain, labels)
@@ -156,61 +174,67 @@ class Evaluation:
         return self.repair.base(self.repair.base.flatten(inputs))[0]
 
     def _examples(self, region: Tensor, piece: int) -> None:
-        regions = self.regions
-        lower, upper, conditions = (
-            regions.lower[region],
-            regions.upper[region],
-            regions.conditions[region],
-        )
+        regions, decide = self.regions, getattr(torch, self.settings["decision"])
         for attempt in range(1 + FURTHER_EXAMPLES):
-            start = random_points(lower, upper, piece * (1 + FURTHER_EXAMPLES) + attempt)
-            points, score = worst_points(self._base, conditions, lower, upper, start, PGD_STEPS)
+            start = random_starts(regions, region, piece * (1 + FURTHER_EXAMPLES) + attempt)
+            points, score = worst_points(self._base, regions, region, start, PGD_STEPS)
             for side, network in self.networks.items():
-                outputs = network(points).reshape(len(points), -1)
-                holds = violation(conditions.excess(outputs))[score >= 0] < 0
+                holds = regions.table.violation(region, network(points), points)[score >= 0] < 0
                 self.metrics["rgr" if attempt else "rsr", side].update(
                     holds, torch.ones_like(holds)
                 )
-            plain, repaired = (
-                network(start).reshape(len(start), -1) for network in self.networks.values()
-            )
-            decide = getattr(torch, self.settings["decision"])
-            safe = violation(conditions.excess(plain)) < 0
-            self.metrics["region_fidelity", "repaired"].update(
-                decide(repaired, 1), decide(plain, 1), safe
-            )
+            plain, repaired = (network(start) for network in self.networks.values())
+            safe = regions.table.violation(region, plain, start) < 0
+            decisions = (decide(self.space.scores(outputs), 1) for outputs in (repaired, plain))
+            self.metrics["region_fidelity", "repaired"].update(*decisions, safe)
 
     def _defence(self, region: Tensor, piece: int) -> None:
-        assert self.attack is not None
         regions, repaired = self.regions, self.networks["repaired"]
-        centre, lower, upper = (
-            t[region].view(-1, *regions.shape)
-            for t in (regions.centre, regions.lower, regions.upper)
-        )
-        labels = regions.label[region]
-        on_base = self.attack(self._base, lower, upper, labels, piece)
+        centre, labels = regions.centre[region], regions.label[region]
+        on_base = self._attack_regions(self._base, region, piece)
         self._score("dsr", "base", self._base, [centre, on_base], labels)
         # The dose flattens the gradient, so what fooled the base is replayed too.
-        fresh = self.attack(repaired, lower, upper, labels, piece)
+        fresh = self._attack_regions(repaired, region, piece)
         self._score("dsr", "repaired", repaired, [centre, on_base, fresh], labels)
 
+    def _attack_regions(self, network: Network, region: Tensor, seed: int) -> Tensor:
+        """A flat input per region: by the chosen attack in boxes, and by Euclidean PGD in balls."""
+        regions, found = self.regions, self.regions.centre[region]
+        is_ball = regions.radius[region].isfinite()
+        if len(boxes := region[~is_ball]):
+            lower, upper = (
+                end[boxes].view(-1, *regions.shape) for end in (regions.lower, regions.upper)
+            )
+            found[~is_ball] = self._attack(
+                network, lower, upper, regions.label[boxes], seed
+            ).flatten(1)
+        if len(balls := region[is_ball]):
+            start = random_starts(regions, balls, seed)
+            found[is_ball] = worst_points(network, regions, balls, start, BALL_STEPS)[0]
+        return found
+
     def _generalisation(self, inputs: Tensor, labels: Tensor, seed: int) -> None:
-        assert self.attack is not None
         inputs = self.repair.base.flatten(inputs).view(-1, *self.regions.shape)
         opened = open_regions(self.repair, inputs, labels, None)
         lower, upper = (opened[end].to(inputs).view_as(inputs) for end in ("lower", "upper"))
-        on_base = self.attack(self._base, lower, upper, labels, seed)
+        on_base = self._attack(self._base, lower, upper, labels, seed)
         self._score("dgsr", "base", self._base, [inputs, on_base], labels)
         self._score("cold_dgsr", "base", self._base, [on_base], labels)
         twin = self.twin
         twin.allocate_automatically(len(inputs))
-        self._score("cold_dgsr", "repaired", twin, [on_base], labels)
+        self._score("cold_dgsr", "repaired", twin.flat, [on_base], labels)
         twin.allocate_automatically(0)
         twin.reset_allocation()
         twin.protect(inputs)
-        fresh = self.attack(twin, lower, upper, labels, seed)
-        self._score("dgsr", "repaired", twin, [inputs, on_base, fresh], labels)
+        fresh = self._attack(twin.flat, lower, upper, labels, seed)
+        self._score("dgsr", "repaired", twin.flat, [inputs, on_base, fresh], labels)
         twin.reset_allocation()
+
+    def _attack(
+        self, network: Network, lower: Tensor, upper: Tensor, labels: Tensor, seed: int
+    ) -> Tensor:
+        assert self.attack is not None
+        return self.attack(lambda x: self.space.scores(network(x)), lower, upper, labels, seed)
 
     def _score(
         self,
@@ -220,19 +244,20 @@ class Evaluation:
         attempts: list[Tensor],
         labels: Tensor,
     ) -> None:
-        scores = torch.stack([network(points).flatten(1) for points in attempts], 1)
+        scores = torch.stack([self.space.scores(network(points)) for points in attempts], 1)
         self.metrics[name, side].update(scores, labels)
 
 
 def table(results: dict[str, dict[str, float]]) -> str:
     """
     >>> print(table({"rsr": {"base": 0.0, "repaired": 1.0}, "proved": {"repaired": 0.5}}))
-    metric (%)             base  repaired
-    rsr                    0.00    100.00
-    proved                    -     50.00
+    metric (%)                     base  repaired
+    repair success rate (RSR)      0.00    100.00
+    properties proved                 -     50.00
     """
-    lines = [f"{'metric (%)':<17}{'base':>10}{'repaired':>10}"]
+    width = max(len(TITLES[name]) for name in ("rsr", *results))
+    lines = [f"{'metric (%)':<{width}}{'base':>10}{'repaired':>10}"]
     for name, sides in results.items():
         cells = (f"{100 * sides[side]:.2f}" if side in sides else "-" for side in SIDES)
-        lines.append(f"{name:<17}" + "".join(f"{cell:>10}" for cell in cells))
+        lines.append(f"{TITLES[name]:<{width}}" + "".join(f"{cell:>10}" for cell in cells))
     return "\n".join(lines)

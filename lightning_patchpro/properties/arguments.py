@@ -27,7 +27,7 @@ def as_float64(value: Any, name: str, *, infinite: bool = False) -> Tensor:
 
 def _convert(value: Any) -> Tensor:
     if isinstance(value, Tensor):
-        return value.detach().to("cpu", torch.float64, copy=True)
+        return value.detach().cpu().double().clone()  # in two steps: some devices have no float64
     if isinstance(value, str):
         numerator, _, denominator = value.partition("/")
         return _convert(float(Fraction(numerator.strip()) / Fraction(denominator.strip() or 1)))
@@ -39,17 +39,31 @@ def _convert(value: Any) -> Tensor:
 
 
 def as_labels(value: Any, count: int) -> Tensor:
-    """`count` class indices, from shape `[count]` or `[count, 1]`."""
+    """Whole numbers, `[count]` if there is one per input and else `[count, ...]`."""
     labels = as_float64(value, "labels")
-    if labels.numel() != count or labels.shape[:1] not in [(count,), ()]:
+    if (labels.shape[:1] or (1,)) != (count,):
         raise ValueError(
-            f"Expected {count} labels, one class index per input, but got shape "
-            f"{list(labels.shape)}. For one-hot labels or scores, pass their argmax."
+            f"Expected {count} labels, one per input, but got shape {list(labels.shape)}."
         )
     bad = (labels < 0) | (labels != labels.round())
     if bad.any():
         raise ValueError(f"labels must be whole numbers from 0, but got {labels[bad][0].item():g}.")
-    return labels.long().flatten()
+    return labels.long().flatten() if labels.numel() == count else labels.long()
+
+
+def as_radius(radius: Any, name: str = "radius") -> Tensor:
+    value = as_float64(radius, name)
+    if (value < 0).any():
+        raise ValueError(f"{name} must not be negative, but got {value.min().item():g}.")
+    return value
+
+
+def as_amount(value: Any, name: str) -> float:
+    """One number that is not negative."""
+    amount = as_radius(value, name)
+    if amount.numel() != 1:
+        raise ValueError(f"{name} must be one number, but has shape {list(amount.shape)}.")
+    return amount.item()
 
 
 def fit_to_inputs(value: Tensor, shape: torch.Size, name: str, *, per_row: bool) -> Tensor:

@@ -1,134 +1,137 @@
 """Finds which boxes hold a point, or meet another box, without comparing all coordinates."""
 
+from collections.abc import Callable
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from ..portable import if_any, where_true
 from .conditions import take
+from .sampling import finite_part
 
-BUCKETS = 32
 WORD = 64
 KEYS = 64
 ELEMENTS = 2**21
 """Temporaries are cut into pieces of about this many elements."""
 
+Pairs = tuple[Tensor, Tensor]
 
-class BoxIndex(nn.Module):
+
+class BoxIndex:
     """Bit sets over a few key coordinates that reject most boxes; survivors are tested exactly.
 
-    Each key's axis is cut into buckets by a monotone function. A box can hold x only if x's
-    bucket lies between the buckets of the box's ends, so screening never loses a box.
+    Each key's axis is cut into even cells, and runs of cells into buckets that hold about equally
+    many ends of boxes. That map is monotone. So a box can hold x only if x's bucket lies between
+    the buckets of the box's ends, and screening never loses a box.
 
     Args:
         lower: `[boxes, inputs]`.
         upper: `[boxes, inputs]`.
-        keys: The coordinates to screen on. By default, those that best tell the boxes apart.
     """
 
-    lower: Tensor
-    upper: Tensor
-    keys: Tensor
-    origin: Tensor
-    scale: Tensor
-    started: Tensor
-    unfinished: Tensor
-    covering: Tensor
-    bits: Tensor
-    offsets: Tensor
-
-    def __init__(self, lower: Tensor, upper: Tensor, keys: Tensor | None = None) -> None:
-        super().__init__()
-        keys = _choose_keys(lower, upper) if keys is None else keys
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        self.lower, self.upper, device = lower, upper, lower.device
+        self.keys = keys = _choose_keys(*finite_part(lower, upper))
         low, high = lower[:, keys], upper[:, keys]
-        span = high.amax(0) - low.amin(0)
-        self._keep(
-            lower=lower,
-            upper=upper,
-            keys=keys,
-            origin=low.amin(0),
-            scale=(BUCKETS / span).nan_to_num(0.0, 0.0),
-            bits=1 << torch.arange(WORD, device=lower.device),
-            offsets=torch.arange(len(keys), device=lower.device) * BUCKETS,
-        )
+        self.words = -(-len(lower) // WORD)
+        self.cells = max(64, min(16 * len(lower), 2**16 // len(keys) ** 2))
+        buckets = max(32, min(len(lower), 1024 // len(keys)))
+        first, last = finite_part(low, high)
+        self.origin = first.amin(0)
+        self.scale = (self.cells / (last.amax(0) - self.origin)).clamp(2**-100, 2**100)
+        self.offsets = torch.arange(len(keys), device=device) * self.cells
+        self.bits = 1 << torch.arange(WORD, device=device)
+        # A little wider, for a runtime that rounds a point's position differently.
+        ends = self._cells(low, -0.05), self._cells(high, 0.05)
+        counts = torch.cat(ends).flatten().bincount(minlength=len(keys) * self.cells)
+        counts = counts.view(len(keys), -1).clamp(max=max(1, 2 * len(lower) // buckets))
+        bucket = (counts.cumsum(1) - counts) * buckets // (counts.sum(1, keepdim=True) + 1)
+        self.table_row = (
+            bucket + torch.arange(len(keys), device=device)[:, None] * buckets
+        ).flatten()
         # Each table is [keys * buckets, words]. Bits are distinct, so adding them sets them.
-        started = self._bit_sets(low).cumsum(1)
-        unfinished = self._bit_sets(high).flip(1).cumsum(1).flip(1)
-        self._keep(
-            started=started.flatten(0, 1),
-            unfinished=unfinished.flatten(0, 1),
-            covering=(started & unfinished).flatten(0, 1),
-        )
+        started, ended = (self._bit_sets(self.table_row[end], buckets) for end in ends)
+        self.started = started.cumsum(1).flatten(0, 1)
+        self.unfinished = ended.flip(1).cumsum(1).flip(1).flatten(0, 1)
+        self.covering = self.started & self.unfinished
 
-    def holding(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def holding(self, points: Tensor) -> Pairs:
         """All pairs (point, box) with the point in the box, sorted by point and then by box."""
-        return self._search(points, None)
 
-    def meeting(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        def inside(point: Tensor, box: Tensor) -> Tensor:
+            return in_box(take(points, point), self.lower, self.upper, box)
+
+        return self._survivors(self._look_up(self.covering, points), inside)
+
+    def meeting(self, lower: Tensor, upper: Tensor) -> Pairs:
         """All pairs (given box, indexed box) that share a point, sorted likewise."""
-        return self._search(lower, upper)
-
-    def _keep(self, **tensors: Tensor) -> None:
-        for name, tensor in tensors.items():
-            self.register_buffer(name, tensor, persistent=False)
-
-    def _table_rows(self, values: Tensor) -> Tensor:
-        position = (values - self.origin).mul_(self.scale).nan_to_num_(0.0)
-        return position.clamp_(0, BUCKETS - 1).long().add_(self.offsets)
-
-    def _bit_sets(self, ends: Tensor) -> Tensor:
-        words = -(-len(ends) // WORD)
-        boxes = torch.arange(len(ends), device=ends.device)[:, None].expand_as(ends)
-        table = self.bits.new_zeros(len(self.keys) * BUCKETS * words)
-        place = self._table_rows(ends) * words + boxes // WORD
-        table.index_add_(0, place.flatten(), self.bits[boxes % WORD].flatten())
-        return table.view(len(self.keys), BUCKETS, words)
-
-    def _search(self, lower: Tensor, upper: Tensor | None) -> tuple[Tensor, Tensor]:
-        step = max(1, ELEMENTS // (max(len(self.keys), WORD) * self.covering.shape[1]))
-        if len(lower) <= step:
-            return self._confirm(lower, upper, *self._screen(lower, upper))
-        queries, boxes = [], []
+        found, step = [], max(1, ELEMENTS // (max(len(self.keys), 8) * self.words))
         for start in range(0, len(lower), step):
-            rows = slice(start, start + step)
-            query, box = self._search(lower[rows], None if upper is None else upper[rows])
-            queries.append(query + start)
-            boxes.append(box)
+            low, high = lower[start : start + step], upper[start : start + step]
+
+            def meet(query: Tensor, box: Tensor, low: Tensor = low, high: Tensor = high) -> Tensor:
+                start = take(self.lower, box).maximum(take(low, query))
+                return start.sub_(take(self.upper, box).minimum(take(high, query))).amax(1) <= 0
+
+            sets = self._look_up(self.started, high) & self._look_up(self.unfinished, low)
+            query, box = self._survivors(sets, meet)
+            found.append((query + start, box))
+        queries, boxes = zip(*found)
         return torch.cat(queries), torch.cat(boxes)
 
-    def _screen(self, lower: Tensor, upper: Tensor | None) -> tuple[Tensor, Tensor]:
-        def look_up(table: Tensor, values: Tensor) -> Tensor:
-            rows = self._table_rows(values.index_select(1, self.keys))
-            return take(table, rows.t().flatten()).view(len(self.keys), len(values), table.shape[1])
+    def _cells(self, values: Tensor, shift: float = 0.0) -> Tensor:
+        position = (values - self.origin) * self.scale
+        position = (position + shift if shift else position).clamp(0.0, float(self.cells))
+        return position.long().clamp(0, self.cells - 1) + self.offsets  # NaN becomes any number
 
-        if upper is None:
-            sets = look_up(self.covering, lower)
-        else:
-            sets = look_up(self.started, upper) & look_up(self.unfinished, lower)
-        while len(sets) > 1:
-            half = (len(sets) + 1) // 2
-            sets = sets[:half] & sets[-half:]
-        query, word = sets[0].nonzero(as_tuple=True)
-        if len(query) == 0:
-            return query, word
-        pair, bit = (sets[0, query, word][:, None] & self.bits).nonzero(as_tuple=True)
-        return take(query, pair), take(word, pair) * WORD + bit
+    def _bit_sets(self, rows: Tensor, buckets: int) -> Tensor:
+        boxes = torch.arange(len(rows), device=rows.device)[:, None].expand_as(rows)
+        table = self.bits.new_zeros(len(self.keys) * buckets * self.words)
+        place = rows * self.words + boxes // WORD
+        table.index_add_(0, place.flatten(), self.bits[boxes % WORD].flatten())
+        return table.view(len(self.keys), buckets, self.words)
 
-    def _confirm(
-        self, lower: Tensor, upper: Tensor | None, query: Tensor, box: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        if len(query) == 0:
-            return query, box
-        step = max(1, ELEMENTS // 8 // lower.shape[1])
-        meets = []
-        for queries, boxes in zip(query.split(step), box.split(step)):
-            low = take(lower, queries)
-            high = low if upper is None else take(upper, queries)
-            # A difference of floats has the sign of the exact one, and NaN fails the test.
-            # Flushing to zero can only let a point in, never keep one of the box's own out.
-            above = take(self.lower, boxes).sub_(high).amax(1)
-            below = take(self.upper, boxes).sub_(low).amin(1)
-            meets.append((above <= 0) & (below >= 0))
-        kept = torch.cat(meets).nonzero()[:, 0]
-        return take(query, kept), take(box, kept)
+    def _look_up(self, table: Tensor, values: Tensor) -> Tensor:
+        """The boxes that `table` lists for every key of a row, as bits: `[rows, words]`."""
+        count = len(self.keys)
+        cells = self._cells(values.index_select(1, self.keys)).t().flatten()
+        sets = take(table, take(self.table_row, cells)).reshape(count, -1)
+        while count > 1:
+            half = (count + 1) // 2
+            sets, count = sets.narrow(0, 0, half) & sets.narrow(0, count - half, half), half
+        return sets.reshape(-1, self.words)
+
+    def _survivors(self, sets: Tensor, test: Callable[[Tensor, Tensor], Tensor]) -> Pairs:
+        query, word = sets.nonzero(as_tuple=True)
+
+        def confirm() -> Pairs:
+            words = take(sets.flatten(), query * self.words + word)
+            pair, bit = (words.unsqueeze(1) & self.bits).nonzero(as_tuple=True)
+            box = take(word, pair) * WORD + bit
+            return confirmed(take(query, pair), box, test, self.lower.shape[1])
+
+        return if_any(query, confirm, (query, word))
+
+
+def in_box(points: Tensor, lower: Tensor, upper: Tensor, box: Tensor) -> Tensor:
+    """Whether each point lies in its box. NaN and infinity lie in none.
+
+    Flushing to zero can only let a point in, never keep one of the box's own out.
+    """
+    return (points.clamp(take(lower, box), take(upper, box)) - points).abs().sum(1) <= 0.0
+
+
+def confirmed(
+    first: Tensor, second: Tensor, test: Callable[[Tensor, Tensor], Tensor], width: int
+) -> Pairs:
+    """The pairs that pass a test on `width` coordinates, in pieces that fit the cache."""
+    step = max(1, ELEMENTS // 8 // width)
+    if isinstance(first, Tensor) and first.shape[0] > step:
+        passed = torch.cat(list(map(test, first.split(step), second.split(step))))
+    else:
+        passed = test(first, second)
+    kept = where_true(passed)
+    return take(first, kept), take(second, kept)
 
 
 def _choose_keys(lower: Tensor, upper: Tensor) -> Tensor:
@@ -146,7 +149,9 @@ def _choose_keys(lower: Tensor, upper: Tensor) -> Tensor:
     need = apart.new_ones(len(first))
     bonus = (low - high).mean(0).softmax(0) * 1e-30  # with nothing to separate, narrow is best
     chosen = []
-    for _ in range(KEYS):
+    for count in range(KEYS):
+        if count in (4, 8, 16, 32) and boxes * (need == 1).float().mean() < 0.1:
+            break  # a point of one box passes for another's less than once in ten
         best = (apart @ need + bonus).argmax()
         need = need * (1 - 0.7 * apart[best])
         bonus[best] = -torch.inf

@@ -1,13 +1,17 @@
-"""Output conditions: an AND of ORs of strict linear inequalities."""
+"""Conditions as tensors: an AND of ORs of strict linear inequalities."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .rounding import FLOOR, gamma
+from .clauses import Clause, shape_of
+from .rounding import gamma
+
+MAX_TERMS = 2**25
 
 
 @dataclass(frozen=True)
@@ -16,7 +20,8 @@ class Conditions:
 
     Atoms are sparse, so that 1,000 classes cost two terms an atom and not 1,000. Ragged
     conditions are padded by repeating a clause or an atom, which changes no truth value.
-    An atom is also called a row; `rows = clauses * atoms`.
+    An atom is also called a row; `rows = clauses * atoms`. Where a condition names inputs, `y`
+    stands for the outputs followed by the inputs.
     """
 
     index: Tensor  # [boxes, clauses, atoms, terms]
@@ -24,26 +29,32 @@ class Conditions:
     limit: Tensor  # [boxes, clauses, atoms]
 
     @staticmethod
-    def for_labels(labels: Tensor, classes: int) -> "Conditions":
-        """`y[k] < y[label]` for each other class k, in order."""
-        others = torch.arange(classes - 1, device=labels.device).expand(len(labels), -1)
-        label = labels[:, None].expand_as(others)
-        index = torch.stack([others + (others >= label), label], -1)[:, :, None]
-        weight = torch.tensor([1.0, -1.0], dtype=torch.float32, device=labels.device)
-        return Conditions(index, weight.expand(index.shape), weight.new_zeros(index.shape[:-1]))
-
-    @staticmethod
-    def from_clauses(clauses: Sequence[tuple[Tensor, Tensor]]) -> "Conditions":
-        """One condition from dense clauses, each `(A [atoms, outputs], b [atoms])`."""
-        atoms = max(len(b) for _, b in clauses)
-        matrix = torch.stack([_repeat_last(a, 0, atoms) for a, _ in clauses]).float()[None]
-        limit = torch.stack([_repeat_last(b, 0, atoms) for _, b in clauses]).float()[None]
-        terms = max(1, int(matrix.count_nonzero(-1).max()))
-        index = (matrix == 0).byte().argsort(dim=-1, stable=True)[..., :terms]
-        return Conditions(index, matrix.gather(-1, index), limit)
+    def from_clauses(conditions: Sequence[tuple[Clause, ...]], outputs: int) -> "Conditions":
+        """From conditions with equally many clauses."""
+        clauses, atoms, terms = map(max, zip(*map(shape_of, conditions)))
+        if len(conditions) * clauses * atoms * terms > MAX_TERMS:
+            raise ValueError(
+                f"The conditions pass the limit of {MAX_TERMS:,} terms, with every clause padded "
+                "to the longest. State the long clauses as properties of their own."
+            )
+        index, weight, limit = [], [], []
+        for clause in chain.from_iterable(conditions):
+            for atom in clause + clause[-1:] * (atoms - len(clause)):
+                own = atom.terms(outputs)
+                index += [k for k, _ in own] + [0] * (terms - len(own))
+                weight += [w for _, w in own] + [0.0] * (terms - len(own))
+                limit.append(atom.limit)
+        shape = (len(conditions), clauses, atoms, terms)
+        return Conditions(
+            torch.tensor(index, device="cpu").view(shape),
+            torch.tensor(weight, dtype=torch.float32, device="cpu").view(shape),
+            torch.tensor(limit, dtype=torch.float32, device="cpu").view(shape[:3]),
+        )
 
     @staticmethod
     def cat(parts: Sequence["Conditions"]) -> "Conditions":
+        if len(parts) == 1:
+            return parts[0]
         clauses, atoms, terms = (max(p.index.shape[axis] for p in parts) for axis in (1, 2, 3))
 
         def pad(tensor: Tensor) -> Tensor:
@@ -73,10 +84,45 @@ class Conditions:
     def terms(self) -> int:
         return self.index.shape[3]
 
-    def equals(self, other: "Conditions") -> Tensor:
-        """Which conditions are the same as `other`'s, `[boxes]`."""
-        same = ((self.index == other.index) & (self.weight == other.weight)).all(-1)
-        return (same & (self.limit == other.limit)).flatten(1).all(1)
+    def distinct(self) -> tuple["Conditions", Tensor]:
+        """The distinct conditions, and which of them each of these is."""
+        bits = [
+            self.index.int(),
+            self.weight.contiguous().view(torch.int32),
+            (self.limit + 0).view(torch.int32),
+        ]
+        rows = torch.cat([part.flatten(1) for part in bits], 1).tolist()
+        known: dict[tuple[int, ...], int] = {}
+        firsts = [known.setdefault(tuple(row), k) for k, row in enumerate(rows)]
+        kept, inverse = self.index.new_tensor(firsts).unique(return_inverse=True)
+        return self[kept], inverse
+
+    def star_size(self, outputs: int) -> int:
+        """The length of the runs of clauses that compare one output with others, as labels do.
+
+        It is 1 unless every condition consists of such runs.
+        """
+        if self.index.shape[2:] != (1, 2) or (self.index >= outputs).any():
+            return 1
+        weight, index = self.weight[:, :, 0], self.index[:, :, 0]
+        if not ((weight.sum(2) == 0) & (weight[..., 0] != 0)).all():
+            return 1
+        for hub in index.gather(2, weight.argsort(2)).unbind(2):
+            size = int((hub[0] == hub[0, 0]).long().cumprod(0).sum())
+            runs = hub.reshape(-1, size) if hub.shape[1] % size == 0 else None
+            if size > 1 and runs is not None and (runs == runs[:, :1]).all():
+                return size
+        return 1
+
+    def on_outputs(self, outputs: int) -> "Conditions":
+        """Without the terms that name inputs."""
+        kept = self.index < outputs
+        return Conditions(self.index * kept, self.weight * kept, self.limit)
+
+    def on_inputs(self, outputs: int) -> "Conditions":
+        """Those terms alone, indexing the inputs."""
+        kept = self.index >= outputs
+        return Conditions((self.index - outputs) * kept, self.weight * kept, self.limit)
 
     def matrix(self, outputs: int) -> Tensor:
         """The dense form, `[boxes, rows, outputs]`."""
@@ -93,18 +139,13 @@ class Conditions:
 
     @property
     def relative_margin(self) -> float:
-        return gamma(2 * self.terms + 4)
+        """An atom *passes the check* if `excess + relative_margin * size + FLOOR < 0` in float32,
+        where size adds up the magnitudes of its terms and its limit.
 
-    def excess_and_margin(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        """`excess`, and the rounding margin at `outputs`.
-
-        If `excess + margin < 0` in float32, the atom holds exactly, and again when the user
-        evaluates it in float32: the margin covers both evaluations, and the rounding of weights
-        and limits that were given in float64.
+        It then holds exactly, and again when the user evaluates it in float32: the margin covers
+        both evaluations, and the rounding of weights and limits that were given in float64.
         """
-        products = self.products(outputs)
-        size = products.abs().sum(-1) + self.limit.abs()
-        return products.sum(-1) - self.limit, size * self.relative_margin + FLOOR
+        return gamma(2 * self.terms + 4)
 
 
 def violation(excess: Tensor) -> Tensor:

@@ -1,51 +1,71 @@
-"""The properties that users write."""
+"""The properties that users write. `Rule` has its own file."""
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .arguments import as_float64, as_labels, fit_to_inputs
+from .arguments import as_amount, as_float64, as_labels, as_radius, fit_to_inputs
+from .balls import automatic_radius
+from .clauses import Atom, Clause
 from .conditions import Conditions
+from .outputs import OutputSpace
 from .rounding import round_down, round_up
+
+UNIT_DOMAIN = (0.0, 1.0)
 
 
 class Property:
-    """Boxes `lower`, `upper` of shape `[boxes, *input_shape]`, each with an output condition.
+    """Regions of inputs, each with a condition.
 
-    The boxes are float32, rounded outward. The indicator and the proof both use them as stored.
+    Attributes:
+        lower, upper: `[regions, *input_shape]`, in float32, rounded outward.
+        shape: Of one input.
     """
 
     lower: Tensor
     upper: Tensor
+    shape: tuple[int, ...]
     name: str = ""
 
     def __len__(self) -> int:
         return len(self.lower)
-
-    def conditions(self, outputs: int) -> Conditions:
-        """The conditions for a network with that many outputs."""
-        raise NotImplementedError
 
 
 class LocalRobustness(Property):
     """One property per row: every input within `radius` of the row gets the row's label.
 
     Args:
-        inputs: The centres, `[boxes, *input_shape]`.
-        labels: Class indices, `[boxes]` or `[boxes, 1]`.
-        radius: In the maximum norm (the paper's r). A number, a string such as `"8/255"`, or a
-            tensor that broadcasts to `inputs`: per row, per channel or per coordinate.
+        inputs: The centres, `[regions, *input_shape]`.
+        labels: A class index per row; for a model with one output, 0 or 1. For a label per pixel,
+            `[regions, height, width]`. For several per input, a 0 or 1 for each output.
+        radius: A number, a string such as `"8/255"`, or a tensor that broadcasts to `inputs`:
+            per row or, in the maximum norm, per channel or coordinate. `"auto"` is half the
+            distance to the nearest input with another label. The paper calls it r.
         domain: The lowest and highest valid input, numbers or tensors. `None` does not clip.
+        norm: `math.inf` for boxes, or 2 for Euclidean balls, which suit photos.
+        margin: By how much the label's output must lead.
+        reference: For `radius="auto"`: `(inputs, labels)`, a `Dataset` or a `DataLoader`.
 
     >>> regions = LocalRobustness([[0.0, 0.5]], [1], radius=0.25)
     >>> regions.lower, regions.upper
     (tensor([[0.0000, 0.2500]]), tensor([[0.2500, 0.7500]]))
     """
 
-    def __init__(self, inputs: Any, labels: Any, radius: Any, domain: Any = (0.0, 1.0)) -> None:
+    def __init__(
+        self,
+        inputs: Any,
+        labels: Any,
+        radius: Any,
+        domain: Any = UNIT_DOMAIN,
+        *,
+        norm: float = math.inf,
+        margin: float = 0.0,
+        reference: Any = None,
+    ) -> None:
         centres = as_float64(inputs, "inputs")
         if centres.numel() == 0:
             raise ValueError("inputs is empty, so there are no properties to repair.")
@@ -54,11 +74,17 @@ class LocalRobustness(Property):
                 f"inputs must have shape [regions, *input_shape], but has {list(centres.shape)}. "
                 "For a single input, pass inputs[None]."
             )
-        self.inputs = centres.float()
+        if norm not in (2, math.inf, "inf"):
+            raise ValueError(f"norm must be 2 or math.inf, but got {norm!r}.")
+        self.norm, self.margin = float(norm), as_amount(margin, "margin")
+        self.inputs, self.shape = centres.float(), tuple(centres.shape[1:])
         self.labels = as_labels(labels, len(centres))
-        self.radius = fit_to_inputs(as_radius(radius), centres.shape, "radius", per_row=True)
+        self.radius = self._radius(radius, centres, reference)
+        are_tokens = getattr(inputs, "dtype", None) in (torch.int32, torch.int64)
+        if domain is UNIT_DOMAIN and are_tokens and centres.max() > 1:
+            domain = None
         self.domain = _as_domain(domain, centres)
-        # The ball is the hull of the float64 and the float32 reading of centre and radius, so
+        # The box is the hull of the float64 and the float32 reading of centre and radius, so
         # that `x + radius` lies inside it in either arithmetic.
         reach = self.radius.maximum(self.radius.float().double())
         lowest, highest = centres.minimum(self.inputs), centres.maximum(self.inputs)
@@ -66,62 +92,95 @@ class LocalRobustness(Property):
         self.upper = round_up((highest + reach).minimum(self.domain[1]).maximum(highest))
         if not (self.lower.isfinite().all() and self.upper.isfinite().all()):
             raise ValueError("inputs plus radius overflows float32. Use a smaller radius.")
+        self.distance = self.inputs.new_full((len(centres),), math.inf)
+        """The Euclidean radius around `inputs`, which covers their rounding to float32."""
+        if self.norm == 2:
+            self.distance = round_up(reach.flatten() + (highest - lowest).flatten(1).norm(dim=1))
 
     def conditions(self, outputs: int) -> Conditions:
-        if outputs < 2:
-            raise ValueError(
-                "LocalRobustness needs one output per class, but the model has a single output. "
-                "State its sign with a SafetyProperty."
-            )
-        if self.labels.max() >= outputs:
-            row = int(self.labels.argmax())
-            raise ValueError(
-                f"Label {int(self.labels[row])} (row {row}) is out of range: the model has "
-                f"{outputs} outputs, so labels run from 0 to {outputs - 1}."
-            )
-        return Conditions.for_labels(self.labels, outputs)
+        """One per row, for a network with that many logits."""
+        return OutputSpace((outputs,)).giving(self.labels, self.margin)
+
+    def _radius(self, radius: Any, centres: Tensor, reference: Any) -> Tensor:
+        per_row = (-1, *[1] * len(self.shape))
+        if isinstance(radius, str) and radius == "auto":
+            return automatic_radius(centres, self.labels, reference, self.norm).view(per_row)
+        if reference is not None:
+            raise ValueError('reference only serves radius="auto". Pass that, or leave it out.')
+        value = as_radius(radius)
+        if self.norm != 2:
+            return fit_to_inputs(value, centres.shape, "radius", per_row=True)
+        if value.numel() not in (1, len(centres)) or not (value < 2**60).all():
+            raise ValueError("With norm=2, radius must be one number, or one per row, below 1e18.")
+        return value.reshape(per_row)
 
 
 class BoxProperty(Property):
-    """One box, on which every clause `(A, b)` has a row with `A @ N(x) < b`."""
+    """One box, given by float64 arrays. Files hold very many, so tensors are made on demand."""
+
+    fade: Tensor | None = None
+
+    def __init__(self, lower: Any, upper: Any, name: str) -> None:
+        self.corners, self.shape, self.name = (lower, upper), tuple(lower.shape), name
+
+    def __len__(self) -> int:
+        return 1
+
+    @cached_property
+    def lower(self) -> Tensor:  # type: ignore[override]
+        return round_down(torch.as_tensor(self.corners[0], device="cpu"))[None]
+
+    @cached_property
+    def upper(self) -> Tensor:  # type: ignore[override]
+        return round_up(torch.as_tensor(self.corners[1], device="cpu"))[None]
+
+    def condition_on(self, space: OutputSpace) -> tuple[Clause, ...]:
+        raise NotImplementedError
+
+
+class ClauseProperty(BoxProperty):
+    """A box, and a `condition` on a known number of `outputs`."""
 
     def __init__(
-        self, lower: Any, upper: Any, clauses: Sequence[tuple[Tensor, Tensor]], name: str = ""
+        self, lower: Any, upper: Any, condition: Sequence[Clause], outputs: int, name: str = ""
     ) -> None:
-        low = torch.atleast_1d(as_float64(lower, "lower"))
-        high = torch.atleast_1d(as_float64(upper, "upper"))
-        if low.shape != high.shape or low.numel() == 0:
+        super().__init__(lower, upper, name)
+        self.condition, self.outputs = tuple(condition), outputs
+
+    def condition_on(self, space: OutputSpace) -> tuple[Clause, ...]:
+        if self.outputs != space.size:
             raise ValueError(
-                "lower and upper must both have the shape of one input, but have "
-                f"{list(low.shape)} and {list(high.shape)}."
+                f"{self.name or 'A'} is about {self.outputs} outputs, but the model has {space.size}."
             )
-        if (low > high).any():
-            at = tuple((low > high).nonzero()[0].tolist())
-            raise ValueError(
-                f"The box is empty: at index {list(at)}, lower ({low[at]:g}) is above upper "
-                f"({high[at]:g}). Were they swapped?"
-            )
-        for matrix, _ in clauses:
-            if ((matrix != 0) & (matrix.abs() < 1e-30)).any():
-                raise ValueError("A coefficient below 1e-30 is lost in float32. Rescale its row.")
-        self.lower, self.upper = round_down(low)[None], round_up(high)[None]
-        self.clauses = list(clauses)
-        self.name = name
+        return self.condition
 
     def conditions(self, outputs: int) -> Conditions:
-        columns = self.clauses[0][0].shape[1]
-        if columns != outputs:
-            raise ValueError(
-                f"{self.name or 'A'} is about {columns} outputs, but the model has {outputs}."
-            )
-        return Conditions.from_clauses(self.clauses)
+        """The condition as a batch of one."""
+        return Conditions.from_clauses([self.condition_on(OutputSpace((outputs,)))], outputs)
+
+    @cached_property
+    def clauses(self) -> list[tuple[Tensor, Tensor]]:
+        """Each clause as `(A, b)` in float64: a row of `A @ y < b` must hold.
+
+        If the condition names inputs, `y` is the outputs followed by the inputs.
+        """
+        named = any(atom.inputs for clause in self.condition for atom in clause)
+        width = self.outputs + named * math.prod(self.shape)
+        dense = []
+        for clause in self.condition:
+            rows = torch.zeros(len(clause), width + 1, dtype=torch.float64, device="cpu")
+            for row, atom in zip(rows, clause):
+                for k, weight in (*atom.terms(self.outputs), (width, atom.limit)):
+                    row[k] = weight
+            dense.append((rows[:, :-1], rows[:, -1]))
+        return dense
 
 
-class SafetyProperty(BoxProperty):
+class SafetyProperty(ClauseProperty):
     """One property: `A @ N(x) < b`, row by row, for every x with `lower <= x <= upper`.
 
     Args:
-        lower: The box's lowest corner, in the shape of one input.
+        lower: The box's lowest corner, in the shape of one input. It may be infinite.
         upper: Its highest corner.
         A: `[rows, outputs]`, or `[outputs]` for one row. Outputs are flattened.
         b: `[rows]`, or one number for all rows.
@@ -138,15 +197,32 @@ class SafetyProperty(BoxProperty):
                 "A must have shape [rows, outputs] and b shape [rows], but they have "
                 f"{list(matrix.shape)} and {list(limit.shape)}."
             )
-        clauses = list(zip(matrix.split(1), limit.expand(len(matrix)).split(1)))
-        super().__init__(lower, upper, clauses)
+        terms: list[list[tuple[int, float]]] = [[] for _ in matrix]
+        for (row, column), weight in zip(matrix.nonzero().tolist(), matrix[matrix != 0].tolist()):
+            terms[row].append((column, weight))
+        limits = limit.expand(len(matrix)).tolist()
+        condition = [(Atom(tuple(t), (), b).checked(),) for t, b in zip(terms, limits)]
+        super().__init__(*as_box(lower, upper), condition, matrix.shape[1])
 
 
-def as_radius(radius: Any) -> Tensor:
-    value = as_float64(radius, "radius")
-    if (value < 0).any():
-        raise ValueError(f"radius must not be negative, but got {value.min().item():g}.")
-    return value
+def as_box(lower: Any, upper: Any) -> tuple[Tensor, Tensor]:
+    """Both corners in the shape of one input. One of them may be a single number."""
+    low = as_float64(lower, "lower", infinite=True)
+    high = as_float64(upper, "upper", infinite=True)
+    if (low.shape != high.shape and low.ndim and high.ndim) or not low.numel() * high.numel():
+        raise ValueError(
+            "lower and upper must both have the shape of one input, but have "
+            f"{list(low.shape)} and {list(high.shape)}."
+        )
+    shape = low.shape or high.shape or (1,)
+    low, high = low.expand(shape), high.expand(shape)
+    if (empty := (low > high) | (low == math.inf) | (high == -math.inf)).any():
+        at = tuple(empty.nonzero()[0].tolist())
+        raise ValueError(
+            f"The box is empty: at index {list(at)}, lower is {low[at]:g} and upper is "
+            f"{high[at]:g}. Were they swapped?"
+        )
+    return low, high
 
 
 def _as_domain(domain: Any, centres: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,130 +1,172 @@
 """The one internal form of all properties."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .box_index import BoxIndex
+from ..terminal import printable
+from .arguments import LARGEST
+from .clauses import Clause, shape_of
 from .conditions import Conditions, take
-from .definitions import LocalRobustness, Property
-from .sampling import sample_boxes
+from .definitions import BoxProperty, LocalRobustness, Property
+from .outputs import OutputSpace
+from .rounding import round_down, round_up
+from .sampling import UNBOUNDED, finite_part, sample_boxes
+from .table import ConditionTable, Part
 
 NO_LABEL = -1
 
+FARTHEST_NAMED = 2.0**100
+"""Where the box ends along an unbounded input that the condition names. Near the largest
+float32 numbers, no float32 output could stay on the right side of that input."""
+
 
 class Regions(nn.Module):
-    """One box and one condition per property, in the user's order, with inputs flattened.
+    """One region and one condition per property, in the user's order, with inputs flattened.
 
     Attributes:
-        lower, upper, centre: `[regions, inputs]`. The centre is the clean input, if there is one.
-        label: `[regions]`; `NO_LABEL` unless the property is local robustness.
-        index, weight, limit: The `Conditions`.
-        ball: `[3, inputs]` in float64: the radius and the domain's ends that all robustness
-            properties share. Empty if they share none.
+        lower, upper: `[regions, inputs]`. An infinite bound is the largest float32.
+        centre: `[regions, inputs]`: the clean input, if there is one.
+        label: `[regions]`; `NO_LABEL` unless the property asks for one class.
+        radius: `[regions]`. A region is the part of its box within this Euclidean distance of
+            its centre; infinite for a plain box.
+        fade: `[regions, inputs]`, or no rows if no region fades.
+        ball: `[3, inputs]` in float64: the radius and the domain's ends that all labelled boxes
+            share. No rows if they share none.
     """
 
-    FIELDS = ("lower", "upper", "centre", "label", "index", "weight", "limit", "ball")
+    FIELDS = ("lower", "upper", "centre", "label", "radius", "fade", "ball")
 
     lower: Tensor
     upper: Tensor
     centre: Tensor
     label: Tensor
-    index: Tensor
-    weight: Tensor
-    limit: Tensor
+    radius: Tensor
+    fade: Tensor
 
-    def __init__(self, shape: Sequence[int], names: Sequence[str], **tensors: Tensor) -> None:
+    def __init__(
+        self, shape: Sequence[int], names: Sequence[str], table: ConditionTable, **tensors: Tensor
+    ) -> None:
         super().__init__()
-        self.shape = tuple(shape)
-        self.names = list(names)
-        self.ball = tensors["ball"].cpu()  # not a buffer: some devices have no float64
+        self.shape, self.names, self.table = tuple(shape), list(names), table
+        lower = tensors["lower"]
+        tensors.setdefault("radius", lower.new_full((len(lower),), math.inf))
+        tensors.setdefault("fade", lower[:0])
+        self.ball = tensors.get("ball", lower[:0]).cpu().double()  # some devices have no float64
         for name in self.FIELDS[:-1]:
             self.register_buffer(name, tensors[name].contiguous())
 
     @staticmethod
-    def of(properties: Sequence[Property], shape: Sequence[int], outputs: int) -> "Regions":
-        return Regions.cat([_resolve(one, shape, outputs) for one in properties])
+    def of(properties: Sequence[Any], shape: Sequence[int], space: OutputSpace) -> "Regions":
+        """From the result of `flatten_properties`."""
+        for one in properties:
+            if one.shape != shape and not same_layout(one.shape, shape):
+                raise ValueError(
+                    f"{getattr(one, 'name', '') or 'A property'} has inputs of shape "
+                    f"{list(one.shape)}, but the network and the other properties take {list(shape)}."
+                )
+        parts = []
+        for are_boxes, run in groupby(properties, lambda one: isinstance(one, BoxProperty)):
+            if are_boxes:
+                parts.append(_from_boxes(list(run), shape, space))
+            else:
+                parts += [_resolved(one, shape, space) for one in run]
+        return Regions.cat(parts)
 
     @staticmethod
     def cat(parts: Sequence["Regions"]) -> "Regions":
         if len(parts) == 1:
             return parts[0]
         balls = [part.ball for part in parts if (part.label != NO_LABEL).any()] or [parts[0].ball]
+        names: list[str] = []
+        conditions: list[Part] = []
+        for part in parts:
+            conditions += part.table.parts(len(names))
+            names += part.names
+        fades = [parts[0].fade]
+        if any(len(part.fade) for part in parts):
+            fades = [p.fade if len(p.fade) else torch.zeros_like(p.lower) for p in parts]
         return Regions(
             parts[0].shape,
-            [name for part in parts for name in part.names],
-            **{key: torch.cat([getattr(p, key) for p in parts]) for key in Regions.FIELDS[:4]},
-            **vars(Conditions.cat([part.conditions for part in parts])),
+            names,
+            ConditionTable.of(conditions, parts[0].table.outputs),
+            **{key: torch.cat([getattr(p, key) for p in parts]) for key in Regions.FIELDS[:5]},
+            fade=torch.cat(fades),
             ball=balls[0] if all(torch.equal(b, balls[0]) for b in balls) else balls[0][:0],
         )
 
     def __len__(self) -> int:
         return len(self.lower)
 
-    @property
-    def conditions(self) -> Conditions:
-        return Conditions(self.index, self.weight, self.limit)
-
     def samples(self) -> Tensor:
         """A few points of the regions, in the shape of an input."""
-        return sample_boxes(self.lower, self.upper).view(-1, *self.shape)
+        some = torch.arange(8, device=self.lower.device) * len(self) // 8
+        points = sample_boxes(self.lower[some], self.upper[some])
+        return self.nearest_inside(points, some).view(-1, *self.shape)
+
+    def nearest_inside(self, points: Tensor, region: Tensor) -> Tensor:
+        """Flat `points`, each moved into its region."""
+        radius = take(self.radius, region)[:, None]
+        points = points.clamp(take(self.lower, region), take(self.upper, region))
+        if radius.isinf().all():
+            return points
+        centre = take(self.centre, region)
+        share = 0.9999 * radius / (points - centre).norm(dim=1, keepdim=True)
+        shrunk = (centre + share * (points - centre)).clamp(
+            points.minimum(centre), points.maximum(centre)
+        )
+        return torch.where(share < 1, shrunk, points)
+
+    def unbounded(self) -> Tensor:
+        """Which regions have no end along some input."""
+        return (self.lower.amin(1) <= -UNBOUNDED) | (self.upper.amax(1) >= UNBOUNDED)
 
     def tensors(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in self.FIELDS}
+        return {**self.state_dict(), "ball": self.ball}
+
+    def starts_with(self, other: "Regions") -> bool:
+        """Whether the first regions here state `other`'s properties."""
+        count, is_ball = len(other), other.radius.isfinite().cpu()
+        return (
+            all(
+                getattr(self, name)[:count].cpu().equal(getattr(other, name).cpu())
+                for name in ("lower", "upper", "radius")
+            )
+            and self.centre[:count].cpu()[is_ball].equal(other.centre.cpu()[is_ball])
+            and (
+                self.fade[:count].cpu().equal(other.fade.cpu())
+                if len(other.fade)
+                else not self.fade[:count].any()
+            )
+            and self.table.starts_with(other.table)
+        )
 
     def same_as(self, other: "Regions") -> bool:
-        """Whether both state the same properties."""
-        return all(
-            torch.equal(getattr(self, name).cpu(), getattr(other, name).cpu())
-            for name in ("lower", "upper", "index", "weight", "limit")
-        )
+        return len(self) == len(other) and self.starts_with(other)
 
-    def overlaps(self, index: BoxIndex) -> tuple[Tensor, Tensor]:
-        """The pairs (earlier, later) that overlap. Pairs with different labels are refused."""
-        earlier, later = index.meeting(self.lower, self.upper)
-        earlier, later = earlier[earlier < later], later[earlier < later]
-        first, second = self.label[earlier], self.label[later]
-        clash = (first != second) & (first != NO_LABEL) & (second != NO_LABEL)
-        if clash.any():
-            raise ValueError(self._describe_clash(earlier[clash], later[clash]))
-        return earlier, later
-
-    def _describe_clash(self, earlier: Tensor, later: Tensor) -> str:
-        distance = torch.cat(
-            [
-                (take(self.centre, first) - take(self.centre, second)).abs().amax(1)
-                for first, second in zip(earlier.split(256), later.split(256))
-            ]
-        )
-        closest = distance.argmin()
-        first, second = int(earlier[closest]), int(later[closest])
-        more = f" ({len(earlier) - 1} more pairs clash too)" if len(earlier) > 1 else ""
-        remedy = (
-            f"Use a radius below {distance[closest] / 2:.6g}, or drop one of them."
-            if distance[closest] > 0
-            else "They have the same centre, so no radius separates them: drop one of them."
-        )
-        return (
-            f"Regions {first} (label {int(self.label[first])}) and {second} (label "
-            f"{int(self.label[second])}) overlap, and no input can have both labels{more}. {remedy}"
-        )
+    def title(self, region: int) -> str:
+        """How messages refer to a property."""
+        return printable(self.names[region]) or f"property {region}"
 
 
-def flatten_properties(properties: Any) -> list[Property]:
-    """A property, or nested lists of them, as one list."""
+def flatten_properties(properties: Any) -> list[Any]:
+    """A property, the `Regions` of a saved repair, or nested lists of these, as one list."""
 
-    def walk(item: Any) -> Iterator[Property]:
-        if isinstance(item, Property):
+    def walk(item: Any) -> Iterator[Any]:
+        if isinstance(item, Property | Regions):
             yield item
         elif isinstance(item, Iterable) and not isinstance(item, str | bytes | Tensor):
             for part in item:
                 yield from walk(part)
         else:
             raise TypeError(
-                "properties must be LocalRobustness, SafetyProperty, the result of read_vnnlib or "
-                f"a list of these, but got {type(item).__name__}."
+                "properties must be Rule, LocalRobustness, SafetyProperty, the result of "
+                f"read_vnnlib or a list of these, but got {type(item).__name__}."
             )
 
     found = list(walk(properties))
@@ -140,28 +182,71 @@ def same_layout(first: Sequence[int], second: Sequence[int]) -> bool:
     return left == right or (flat and torch.Size(left).numel() == torch.Size(right).numel())
 
 
-def _resolve(one: Property, shape: Sequence[int], outputs: int) -> Regions:
-    if not same_layout(one.lower.shape[1:], shape):
-        raise ValueError(
-            f"{one.name or 'A property'} has inputs of shape {list(one.lower.shape[1:])}, but the "
-            f"network and the other properties take {list(shape)}."
-        )
+def _resolved(one: LocalRobustness | Regions, shape: Sequence[int], space: OutputSpace) -> Regions:
+    if isinstance(one, Regions):
+        if one.table.outputs != space.size:
+            raise ValueError(
+                f"The saved properties are about {one.table.outputs} outputs, but the model has "
+                f"{space.size}."
+            )
+        tensors = {name: getattr(one, name) for name in one.FIELDS}
+        return Regions(shape, one.names, one.table, **tensors)
+    tensors = {"centre": one.inputs.flatten(1), "radius": one.distance}
+    parts = (one.radius, *one.domain)
+    if one.norm != 2 and all((part == part[:1]).all() for part in parts):
+        tensors["ball"] = torch.stack([part[0].expand(one.shape).flatten() for part in parts])
     lower, upper = one.lower.flatten(1), one.upper.flatten(1)
-    centre = (lower / 2 + upper / 2).clamp(lower, upper)
-    label = lower.new_full((len(one),), NO_LABEL, dtype=torch.long)
-    ball = lower.new_zeros(0, lower.shape[1], dtype=torch.float64)
-    if isinstance(one, LocalRobustness):
-        centre, label = one.inputs.flatten(1), one.labels
-        parts = (one.radius, *one.domain)
-        if all((part == part[:1]).all() for part in parts):
-            ball = torch.stack([part[0].expand(one.lower.shape[1:]).flatten() for part in parts])
+    return labelled(shape, space, one.labels, one.margin, lower=lower, upper=upper, **tensors)
+
+
+def labelled(
+    shape: Sequence[int], space: OutputSpace, labels: Tensor, margin: float, **tensors: Tensor
+) -> Regions:
+    """Regions in which the outputs must give `labels`."""
+    distinct, which = labels.unique(dim=0 if labels.ndim > 1 else None, return_inverse=True)
+    table = ConditionTable([space.giving(distinct, margin)], which, space.size)
+    label = labels if labels.ndim == 1 else torch.full_like(which, NO_LABEL)
+    return Regions(shape, [""] * len(labels), table, label=label, **tensors)
+
+
+def _from_boxes(boxes: list[BoxProperty], shape: Sequence[int], space: OutputSpace) -> Regions:
+    lower, upper = (
+        outward(torch.stack([torch.as_tensor(b.corners[k], device="cpu").flatten() for b in boxes]))
+        for k, outward in enumerate((round_down, round_up))
+    )
+    table = _tabulate([box.condition_on(space) for box in boxes], space.size)
+    if table.reads_inputs:
+        kind, index = table.named()
+        named = lower.new_zeros(table.starts[-1], space.size + lower.shape[1], dtype=torch.bool)
+        named[kind, index] = True
+        named = named[table.kind, space.size :]
+        lower = torch.where(named & lower.isinf(), upper.clamp(max=-FARTHEST_NAMED), lower)
+        upper = torch.where(named & upper.isinf(), lower.clamp(min=FARTHEST_NAMED), upper)
+    lower, upper = lower.clamp(min=-LARGEST), upper.clamp(max=LARGEST)
+    fade = lower[:0]
+    if any(box.fade is not None for box in boxes):
+        none = torch.zeros_like(lower[0])
+        fade = torch.stack([none if box.fade is None else box.fade.flatten() for box in boxes])
+    first, last = finite_part(lower, upper)
     return Regions(
         shape,
-        [one.name] * len(one),
+        [box.name for box in boxes],
+        table,
         lower=lower,
         upper=upper,
-        centre=centre,
-        label=label,
-        ball=ball,
-        **vars(one.conditions(outputs)),
+        centre=(first / 2 + last / 2).clamp(lower, upper),
+        label=torch.full_like(table.kind, NO_LABEL),
+        fade=fade,
     )
+
+
+def _tabulate(conditions: list[tuple[Clause, ...]], outputs: int) -> ConditionTable:
+    by_shape: dict[tuple[int, ...], dict[tuple[Clause, ...], list[int]]] = defaultdict(dict)
+    for region, condition in enumerate(conditions):
+        by_shape[shape_of(condition)].setdefault(condition, []).append(region)
+    parts = []
+    for group in by_shape.values():
+        pairs = [(region, k) for k, regions in enumerate(group.values()) for region in regions]
+        regions, which = torch.tensor(pairs, device="cpu").unbind(1)
+        parts.append((Conditions.from_clauses(list(group), outputs), regions, which))
+    return ConditionTable.of(parts, outputs)

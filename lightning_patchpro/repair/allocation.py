@@ -1,17 +1,23 @@
 """The paper's tau: regions opened after training, served by all the patches of their label."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..base.digest import digest, state_of
+from ..portable import where_true
 from ..properties.box_index import BoxIndex
-from ..properties.conditions import Conditions, violation
+from ..properties.conditions import take, violation
 from ..properties.definitions import LocalRobustness
-from ..properties.regions import NO_LABEL
+from ..properties.overlaps import meeting
+from ..properties.regions import NO_LABEL, labelled
+from .anchors import Anchors
+from .dose.guard import Guard, Held, Patched
 from .patches import PatchBank
 from .proof import BaseBound, PatchedBound
-from .repair import RegionPatches, Repair
+from .repair import Derived, RegionPatches, Repair
 
 
 class LabelPatches(RegionPatches):
@@ -29,7 +35,7 @@ class LabelPatches(RegionPatches):
             raise ValueError(
                 "Allocation goes by label, and this repair has no LocalRobustness regions."
             )
-        members = label.new_zeros(repair.base.outputs, len(source.patches), dtype=torch.bool)
+        members = label.new_zeros(repair.base.space.classes, len(source.patches), dtype=torch.bool)
         members[label[robust], source.patch_of[robust]] = True
         features = None
         if repair.base.feature_layer is not None:
@@ -47,30 +53,37 @@ class LabelPatches(RegionPatches):
         return total.index_add(0, row, self.patches(read[row], patch))
 
 
-class Allocated(nn.Module):
+class Allocated(Derived):
     """Allocated regions, in the order of arrival. It is replaced, never changed, so that
     threads can read it without a lock.
 
     Attributes:
         lower, upper: `[allocated, inputs]`.
         label, proved: `[allocated]`.
+        by_patch: `[allocated]`: those that need no anchor for their proof.
     """
 
-    FIELDS = ("lower", "upper", "label", "proved")
+    FIELDS = ("lower", "upper", "label", "proved", "by_patch")
 
     lower: Tensor
     upper: Tensor
     label: Tensor
     proved: Tensor
+    by_patch: Tensor
 
     def __init__(
-        self, repair: Repair, tensors: dict[str, Tensor], patching: LabelPatches | None = None
+        self, repair: Repair, tensors: dict[str, Tensor], earlier: "Allocated | None" = None
     ) -> None:
         super().__init__()
-        self.patching = LabelPatches(repair) if patching is None else patching
+        self.patching: LabelPatches = LabelPatches(repair) if earlier is None else earlier.patching
+        self.space, self.projects = repair.base.space, repair.projects
         for name in self.FIELDS:
             self.register_buffer(name, tensors[name].to(repair.device))
-        self.index = BoxIndex(self.lower, self.upper, repair.index.keys)
+        # Only a proof needs a seal, and automatic mode would pay for one at every arrival.
+        self._seal = digest(state_of(self)) if self.proved.any() else None
+
+    def is_intact(self) -> bool:
+        return digest(state_of(self)) == self._seal if self._seal else not self.proved.any()
 
     def __len__(self) -> int:
         return len(self.label)
@@ -78,39 +91,83 @@ class Allocated(nn.Module):
     def tensors(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in self.FIELDS}
 
-    def first_holding(self, points: Tensor, skip: Tensor) -> tuple[Tensor, Tensor]:
-        """The points, but for those numbered in `skip`, that a region holds, and the first such."""
-        point, region = self.index.holding(points)
-        first = torch.ones_like(point, dtype=torch.bool)
-        first[1:] = point[1:] != point[:-1]
-        first &= ~torch.isin(point, skip)
-        return point[first], region[first]
+    @cached_property
+    @torch.inference_mode(False)
+    def guard(self) -> Guard:
+        space, ends = self.space, {"lower": self.lower, "upper": self.upper}
+        regions = labelled([self.lower.shape[1]], space, self.label, 0, centre=self.lower, **ends)
+        # A one for the label and zeros elsewhere meets any label, as scores or as probabilities.
+        value = nn.functional.one_hot(self.label, space.classes).float()
+        value = value if space.size > 1 else space.threshold + value[:, 1:] - 0.5
+        owner = torch.arange(len(self), device=self.label.device)
+        anchors = Anchors.constant(owner, value, self.proved)
+        return Guard(
+            regions,
+            space,
+            anchors,
+            self.by_patch,
+            self.proved & ~self.by_patch,
+            repeats=False,
+            projects=self.projects,
+        )
+
+    def serve(
+        self, outputs: Tensor, own: Held, count: int, patched: Patched | None, dose: str
+    ) -> Tensor:
+        """Repair the rows that none of the `count` own regions holds, by their first region here."""
+        first = self.guard.first_holding(own.inputs.detach())
+        row = where_true((first < len(self)) & (own.first(count) == count))
+
+        def by_label(rows: Tensor, region: Tensor) -> Tensor:
+            assert patched is not None
+            return patched(rows, take(self.label, region))
+
+        # A sum of ReLU patches is never proved, so the default dose has no use for it.
+        is_used = self.patching.patches.is_linear or dose == "full" or not self.projects
+        held = Held(own.inputs, row, take(first, row), by_label if patched and is_used else None)
+        return self.guard.serve(outputs, held, dose)
 
     @torch.no_grad()
     def checked(self, repair: Repair, proved: Tensor) -> "Allocated":
-        """With `proved` found anew, given which of the repair's own regions are proved."""
-        patching, label = self.patching, self.label
-        holds = torch.zeros_like(self.proved)
-        if repair.is_provable and patching.patches.is_linear:
-            step = patching.patches.boxes_at_a_time(repair.base.outputs - 1)
+        """With the verdicts found anew, given which of the repair's own regions are proved."""
+        patching, label, graph = LabelPatches(repair), self.label, repair.base.graph
+        by_patch = torch.zeros_like(self.proved)
+        if (
+            len(repair.boxes)
+            and graph is not None
+            and repair.is_provable
+            and patching.patches.is_linear
+        ):
+            step = patching.patches.boxes_at_a_time(self.space.classes - 1)
             for run in torch.arange(len(self), device=label.device).split(step):
-                conditions = Conditions.for_labels(label[run], repair.base.outputs)
+                conditions = self.space.giving(label[run])
                 ends = (
                     patching.feature_boxes(label[run])
                     if patching.clamps
                     else (self.lower[run], self.upper[run])
                 )
-                base = BaseBound.of(repair.base.graph, patching.patches, conditions, *ends)
+                base = BaseBound.of(graph, patching.patches, conditions, *ends)
                 bound = PatchedBound.of(
                     base, patching.patches, patching.patch_of[label[run]], conditions
                 )
-                holds[run] = violation(bound.excess) < 0
+                by_patch[run] = violation(bound.excess) < 0
+        holds = by_patch | repair.fallback
         # A region with priority serves the overlap, so it must prove the same label there.
-        mine, other = repair.index.meeting(self.lower, self.upper)
-        holds[mine[(repair.regions.label[other] != label[mine]) | ~proved[other]]] = False
-        mine, other = self.index.meeting(self.lower, self.upper)
-        holds[mine[(other < mine) & (label[other] != label[mine])]] = False
-        return Allocated(repair, {**self.tensors(), "proved": holds}, patching)
+        regions = repair.regions
+        mine, other = meeting(regions, self.lower, self.upper)
+        holds[mine[(regions.label[other] != label[mine]) | ~proved[other]]] = False
+        if len(fading := regions.fade.any(1).nonzero()[:, 0]):
+            bands = (regions.lower - regions.fade)[fading], (regions.upper + regions.fade)[fading]
+            holds[BoxIndex(self.lower, self.upper).meeting(*bands)[1]] = False
+        mine, other = BoxIndex(self.lower, self.upper).meeting(self.lower, self.upper)
+        clash = (label[other] != label[mine]) | ~(by_patch[other] | repair.fallback)
+        holds[mine[(other < mine) & clash]] = False
+        return Allocated(repair, {**self.tensors(), "proved": holds, "by_patch": by_patch & holds})
+
+    def unproved(self, repair: Repair) -> "Allocated":
+        """The same regions, for a repair whose patches have changed."""
+        none = torch.zeros_like(self.proved)
+        return Allocated(repair, {**self.tensors(), "proved": none, "by_patch": none.clone()})
 
 
 def open_regions(repair: Repair, inputs: Tensor, labels: Any, radius: Any) -> dict[str, Tensor]:
@@ -122,12 +179,15 @@ def open_regions(repair: Repair, inputs: Tensor, labels: Any, radius: Any) -> di
     domain = (ball[1], ball[2]) if len(ball) else None
     shaped = inputs.view(-1, *regions.shape)
     opened = LocalRobustness(shaped, labels, ball[0] if radius is None else radius, domain)
-    opened.conditions(repair.base.outputs)  # refuses labels out of range
+    if opened.labels.ndim > 1:
+        raise ValueError("Allocation needs one class index per input.")
+    repair.base.space.giving(opened.labels.unique())  # refuses labels out of range
     return {
         "lower": opened.lower.flatten(1),
         "upper": opened.upper.flatten(1),
         "label": opened.labels,
         "proved": torch.zeros_like(opened.labels, dtype=torch.bool),
+        "by_patch": torch.zeros_like(opened.labels, dtype=torch.bool),
     }
 
 
@@ -138,7 +198,7 @@ def extend(allocated: Allocated | None, repair: Repair, opened: dict[str, Tensor
             name: torch.cat([earlier[name], new.to(repair.device)]) if earlier else new.clone()
             for name, new in opened.items()
         }
-        return Allocated(repair, joined, None if allocated is None else allocated.patching)
+        return Allocated(repair, joined, allocated)
 
 
 def on_arrival(
@@ -147,19 +207,22 @@ def on_arrival(
     points: Tensor,
     labels: Tensor,
     served: Tensor,
-    room: int,
+    capacity: int,
 ) -> Allocated | None:
     """Automatic mode: open a region around each point that none holds, one point after another."""
-    ball = repair.regions.ball
+    ball, room = (
+        repair.regions.ball.float(),
+        capacity - (0 if allocated is None else len(allocated)),
+    )
     inside = (points >= ball[1].to(points)) & (points <= ball[2].to(points)) & points.isfinite()
     free = inside.all(1).index_fill_(0, served, False)
     if allocated is not None:
-        free[allocated.index.holding(points)[0]] = False
+        free[allocated.guard.index.holding(points)[0]] = False
     if room <= 0 or not free.any():
         return allocated
     points = points[free]
     opened = open_regions(repair, points, labels[free], None)
-    boxes = BoxIndex(opened["lower"].to(points), opened["upper"].to(points), repair.index.keys)
+    boxes = BoxIndex(opened["lower"].to(points), opened["upper"].to(points))
     held: set[int] = set()
     for point, box in zip(*(part.tolist() for part in boxes.holding(points))):
         if box < point and box not in held:

@@ -7,7 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..terminal import printable
+
 SHOWN = 10
+NO_REASON = "no patch proves it. Repair anew with the default dose and fallback."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -17,12 +20,15 @@ class Certificate:
     Attributes:
         status: `"proved"`, `"unproved"`, or `"sampled"` if the bound holds on a sampled feature
             box that inputs may leave.
-        margin: By how much the fully patched output is bound to meet the property, rounding
-            included. Negative if the bound falls short.
+        margin: By how much the fully patched output, or the anchor, is bound to meet the
+            property, rounding included. Negative if the bound falls short.
         boxes: How many boxes the property was split into.
-        names: The file that each property came from, or `""`.
+        names: Each rule's name, or the file that the property came from, or `""`.
         counterexamples: For unproved properties, by index: an input on which the repaired network
             violates it, if the search found one.
+        by: What carries the proof: `"patch"`, `"anchor"`, or `""` if there is none.
+        reason: `""` if proved. Else a sentence on why not and what would help, which begins with
+            "impossible" if no output can meet the property.
     """
 
     status: tuple[str, ...]
@@ -30,6 +36,14 @@ class Certificate:
     boxes: Tensor
     names: tuple[str, ...]
     counterexamples: dict[int, Tensor] = field(default_factory=dict)
+    by: tuple[str, ...] = ()
+    reason: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.by:
+            object.__setattr__(self, "by", tuple("patch" * (s == "proved") for s in self.status))
+        if not self.reason:
+            object.__setattr__(self, "reason", tuple("" if by else NO_REASON for by in self.by))
 
     @property
     def proved(self) -> Tensor:
@@ -49,6 +63,8 @@ class Certificate:
                 {
                     "name": name,
                     "status": status,
+                    "by": self.by[k],
+                    "reason": self.reason[k],
                     "margin": margin if math.isfinite(margin) else None,
                     "boxes": boxes,
                     "counterexample": self.counterexamples[k].tolist()
@@ -63,15 +79,16 @@ class Certificate:
         margins, boxes = self.margin.tolist(), self.boxes.tolist()
         shown = list(range(len(self)))
         if len(self) > SHOWN:
-            shown = sorted(shown, key=margins.__getitem__)[: SHOWN // 2]
-        labels = [self.names[k] or str(k) for k in shown]
+            shown = sorted(shown, key=lambda k: (bool(self.by[k]), margins[k]))[: SHOWN // 2]
+        labels = [printable(self.names[k]) or str(k) for k in shown]
         width = max(len("property"), *map(len, labels))
-        lines = [f"{'property':<{width}}  {'status':<8}  {'margin':>10}  {'boxes':>5}"]
+        lines = [f"{'property':<{width}}  {'status':<8}  {'by':<6}  {'margin':>10}  {'boxes':>5}"]
         for k, label in zip(shown, labels):
             note = "  counterexample found" if k in self.counterexamples else ""
-            lines.append(
-                f"{label:<{width}}  {self.status[k]:<8}  {margins[k]:>10.3g}  {boxes[k]:>5}{note}"
-            )
+            cells = f"{self.status[k]:<8}  {self.by[k]:<6}  {margins[k]:>10.3g}  {boxes[k]:>5}"
+            lines.append(f"{label:<{width}}  {cells}{note}")
+            if self.reason[k]:
+                lines.append(f"  {printable(self.reason[k])}")
         if len(shown) < len(self):
             lines.append(f"... and {len(self) - len(shown)} more, with larger margins")
         others = [f", {n} {s}" for s in ("sampled", "unproved") if (n := self.status.count(s))]
@@ -93,6 +110,8 @@ def from_dict(data: dict[str, Any]) -> Certificate:
             for k, row in enumerate(rows)
             if row["counterexample"] is not None
         },
+        by=tuple(str(row["by"]) for row in rows if "by" in row),
+        reason=tuple(str(row["reason"]) for row in rows if "reason" in row),
     )
 
 
@@ -103,4 +122,6 @@ def withdrawn(certificate: Certificate) -> Certificate:
         status=("unproved",) * len(certificate),
         margin=torch.full_like(certificate.margin, -torch.inf),
         counterexamples={},
+        by=("",) * len(certificate),
+        reason=("the network has changed since it was proved. Call verify().",) * len(certificate),
     )

@@ -1,24 +1,58 @@
 """Bounds of base plus patch on boxes, and what they prove."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..bounds.backward import MEMORY, centre_and_radius, chunks, relax, weigh
+from ..bounds.backward import MEMORY, LinearBound, centre_and_radius, chunks, relax, weigh
 from ..bounds.graph import Graph
 from ..bounds.precision import full_precision
 from ..properties.conditions import Conditions, take, violation
 from ..properties.rounding import FLOOR, gamma
 from .boxes import Boxes
-from .certificate import Certificate
 from .patches import PatchBank
-from .repair import Repair
+from .repair import Repair, goals
+
+
+def bound_atoms(
+    graph: Graph,
+    conditions: Conditions,
+    lower: Tensor,
+    upper: Tensor,
+    inputs: tuple[Tensor, Tensor] | None = None,
+) -> tuple[LinearBound, Tensor]:
+    """A bound on each atom's excess for the base alone, and the magnitude of its terms and limit.
+
+    Terms that name inputs are linear already, and join the coefficients. If the graph reads
+    features, they are instead taken at their worst over the box `inputs`.
+    """
+    outputs, limit = graph.sizes[-1], conditions.limit.flatten(1)
+    own, direct = conditions.on_outputs(outputs), conditions.on_inputs(outputs)
+    bound = relax(graph, lower, upper, rounding=True).bound(own.matrix(outputs))
+    coefficients, offset = bound.coefficients, bound.offset - limit
+    rounding = gamma(4) * (bound.offset.abs() + limit.abs())
+    scale = own.products(bound.size).abs().sum(-1).flatten(1) + limit.abs()
+    if direct.weight.any():
+        low, high = inputs or (lower, upper)
+        size = direct.products(low.abs().maximum(high.abs())).abs().sum(-1).flatten(1)
+        if inputs is None:
+            centre, radius = centre_and_radius(lower, upper)
+            coefficients = coefficients + direct.matrix(lower.shape[1])
+            offset = offset + direct.products(centre).sum(-1).flatten(1)
+            rounding = rounding + gamma(2) * weigh(coefficients.abs(), radius)
+        else:
+            offset = offset + direct.products(low).maximum(direct.products(high)).sum(-1).flatten(1)
+        scale, rounding = scale + size, rounding + gamma(conditions.terms + 4) * size + FLOOR
+    return LinearBound(coefficients, offset + rounding, bound.size), scale
 
 
 @dataclass(frozen=True)
 class BaseBound:
     """All that is needed of the frozen base on each box, so that it is bounded only once.
+
+    Conditions with fewer rows than the longest leave the last rows unused.
 
     An atom's excess is at most `coefficients @ (x[columns] - centre) + offset`. Inputs that no
     patch reads are already maximised into `offset`.
@@ -36,45 +70,67 @@ class BaseBound:
     def of(
         graph: Graph, patches: PatchBank, conditions: Conditions, lower: Tensor, upper: Tensor
     ) -> "BaseBound":
-        boxes, rows = len(lower), conditions.rows
-        result = BaseBound(
-            lower.new_empty(boxes, rows, len(patches.columns)),
-            lower.new_empty(boxes, rows),
-            lower.new_empty(boxes, rows),
+        result = BaseBound.blank(patches, conditions.rows, lower, upper)
+        result.fill(
+            torch.arange(len(lower), device=lower.device),
+            graph,
+            patches,
+            conditions,
+            (lower, upper),
+        )
+        return result
+
+    @staticmethod
+    def blank(patches: PatchBank, rows: int, lower: Tensor, upper: Tensor) -> "BaseBound":
+        return BaseBound(
+            lower.new_empty(len(lower), rows, len(patches.columns)),
+            lower.new_empty(len(lower), rows),
+            lower.new_empty(len(lower), rows),
             patches.read(lower),
             patches.read(upper),
             torch.empty_like(lower),
         )
-        with full_precision(lower.device):
-            for run in chunks(graph, boxes, rows, MEMORY):
-                result._fill(run, graph, patches, conditions[run], lower[run], upper[run])
-        return result
 
-    def _fill(
+    @torch.no_grad()
+    def fill(
         self,
-        run: slice,
+        boxes: Tensor,
         graph: Graph,
         patches: PatchBank,
         conditions: Conditions,
-        lower: Tensor,
-        upper: Tensor,
+        ends: tuple[Tensor, Tensor],
+        inputs: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        bound = relax(graph, lower, upper, rounding=True).bound(conditions.matrix(graph.sizes[-1]))
-        self.coefficients[run] = patches.read(bound.coefficients)
-        absolute, offset = bound.coefficients.abs_(), bound.offset
-        limit = conditions.limit.flatten(1)
-        rounding = gamma(4) * (offset.abs() + limit.abs())
-        if len(patches.columns) < lower.shape[1]:
-            unread = centre_and_radius(lower, upper)[1].index_fill_(1, patches.columns, 0)
-            offset = offset + weigh(absolute, unread) * (1 + gamma(lower.shape[1] + 4))
-        offset = offset - limit + rounding
-        influence = absolute.amax(1)
-        scale = conditions.products(bound.size).abs().sum(-1).flatten(1) + limit.abs()
-        finite = (offset + 2 * scale).isfinite() & influence.sum(1, keepdim=True).isfinite()
-        if not finite.all():
-            self.coefficients[run][~finite] = 0
-        self.offset[run] = offset.where(finite, torch.inf)
-        self.scale[run], self.influence[run] = scale.where(finite, 0), influence.nan_to_num(0, 0)
+        """Bound those boxes. `inputs` are their input boxes, if the graph reads features."""
+        for run in chunks(graph, len(boxes), conditions.rows, MEMORY):
+            lower, upper = (end[run] for end in ends)
+            with full_precision(lower.device):
+                given = inputs and (inputs[0][run], inputs[1][run])
+                bound, scale = bound_atoms(graph, conditions[run], lower, upper, given)
+                absolute, offset = bound.coefficients.abs(), bound.offset
+                if len(patches.columns) < lower.shape[1]:
+                    unread = centre_and_radius(lower, upper)[1].index_fill_(1, patches.columns, 0)
+                    spread = weigh(absolute, unread) * (1 + gamma(lower.shape[1] + 8))
+                    offset = offset + spread + gamma(4) * offset.abs()
+            influence, coefficients = absolute.amax(1), patches.read(bound.coefficients)
+            finite = (offset + 2 * scale).isfinite() & influence.sum(1, keepdim=True).isfinite()
+            if not finite.all():
+                coefficients[~finite] = 0
+            place = boxes[run], slice(conditions.rows)
+            self.coefficients[place], self.offset[place] = (
+                coefficients,
+                offset.where(finite, torch.inf),
+            )
+            self.scale[place], self.influence[boxes[run]] = (
+                scale.where(finite, 0),
+                influence.nan_to_num(0, 0),
+            )
+
+    def first_rows(self, rows: int) -> "BaseBound":
+        coefficients, offset, scale = (
+            part[:, :rows] for part in (self.coefficients, self.offset, self.scale)
+        )
+        return replace(self, coefficients=coefficients, offset=offset, scale=scale)
 
     def __getitem__(self, rows: Tensor | slice) -> "BaseBound":
         return BaseBound(*(take(part, rows) for part in vars(self).values()))
@@ -96,6 +152,8 @@ class PatchedBound:
     def of(
         base: BaseBound, patches: PatchBank, patch: Tensor, conditions: Conditions
     ) -> "PatchedBound":
+        base = base.first_rows(conditions.rows)
+        conditions = conditions.on_outputs(patches.sizes[-1])
         with full_precision(patch.device):
             own = patches.bound(patch, conditions, base.lower, base.upper)
             slopes = (base.coefficients + own.coefficients).abs()
@@ -115,52 +173,53 @@ class PatchedBound:
 
 
 def bound_base(repair: Repair, boxes: Boxes) -> BaseBound:
-    conditions = repair.regions.conditions[boxes.target]
-    return BaseBound.of(repair.base.graph, repair.patching.patches, conditions, *repair.ends(boxes))
+    graph, patches, table = repair.base.graph, repair.patching.patches, repair.regions.table
+    lower, upper = repair.ends(boxes)
+    result = BaseBound.blank(patches, table.rows, lower, upper)
+    for run, conditions in table.split(boxes.target):
+        assert graph is not None
+        inputs = None if repair.base.feature_layer is None else repair.input_boxes(boxes[run])
+        result.fill(run, graph, patches, conditions, (take(lower, run), take(upper, run)), inputs)
+    return result
 
 
-def bound_patched(repair: Repair, boxes: Boxes, base: BaseBound) -> PatchedBound:
-    patch = take(repair.patching.patch_of, boxes.region)
-    conditions = repair.regions.conditions[boxes.target]
-    return PatchedBound.of(base, repair.patching.patches, patch, conditions)
+def pieces(repair: Repair, boxes: Boxes) -> Iterator[tuple[Tensor, Conditions]]:
+    """Runs of positions in `boxes`, as many as the patches can bound at a time, and their conditions."""
+    table = repair.regions.table
+    return table.split(boxes.target, repair.patching.patches.boxes_at_a_time(table.rows))
 
 
 @torch.no_grad()
 def violations(repair: Repair, boxes: Boxes, base: BaseBound | None = None) -> Tensor:
     """The bound on each box's violation, `[boxes]`. The box is proved where it is negative."""
-    step = repair.patching.patches.boxes_at_a_time(repair.regions.conditions.rows)
-    parts = [repair.regions.lower.new_zeros(0)]
-    for start in range(0, len(boxes), step):
-        run = slice(start, start + step)
+    result, patching = repair.regions.lower.new_full((len(boxes),), torch.inf), repair.patching
+    for run, conditions in pieces(repair, boxes) if repair.base.graph is not None else ():
         known = bound_base(repair, boxes[run]) if base is None else base[run]
-        parts.append(violation(bound_patched(repair, boxes[run], known).excess))
-    return torch.cat(parts)
+        patch = take(patching.patch_of, boxes.region[run])
+        result[run] = violation(PatchedBound.of(known, patching.patches, patch, conditions).excess)
+    return result
 
 
 def margins(repair: Repair, violation: Tensor) -> Tensor:
     """Each property's margin, given the `violation` of all the repair's boxes."""
     boxes = repair.boxes
-    nothing = violation.new_full((len(repair.regions),), -torch.inf)
-    worst = nothing.scatter_reduce(0, boxes.target, violation, "amax")
+    nothing = violation.new_full((len(repair.regions),), torch.inf)
+    worst = nothing.scatter_reduce(0, boxes.target, violation, "amax", include_self=False)
     # An earlier region with the same condition serves the overlap under its own proof.
     own = boxes.region == boxes.target
-    own_worst = nothing.scatter_reduce(0, boxes.target[own], violation[own], "amax")
-    earlier, later = repair.overlaps(same_condition=True)
+    own_worst = nothing.scatter_reduce(
+        0, boxes.target[own], violation[own], "amax", include_self=False
+    )
+    earlier, later = repair.overlaps.pairs(same_condition=True)
     return -worst.scatter_reduce(0, later, own_worst[earlier], "amax")
 
 
-def certify(repair: Repair, violation: Tensor) -> Certificate:
-    """The verdicts. A property whose goals the boxes do not cover is unproved."""
-    goals = repair.goals()
-    missed = goals[~repair.boxes.covers(goals)]
+def covered_margins(repair: Repair, violation: Tensor) -> Tensor:
+    """The same, but minus infinity for a property whose goals the boxes do not cover."""
+    wanted = goals(repair.regions, repair.overlaps)
+    missed = wanted[~repair.boxes.covers(wanted)]
     margin = margins(repair, violation)
     margin[missed.target] = -torch.inf
-    earlier, later = repair.overlaps(same_condition=True)
-    margin[later[torch.isin(earlier, missed.region)]] = -torch.inf
-    success = "proved" if repair.is_provable else "sampled"
-    return Certificate(
-        status=tuple(success if holds else "unproved" for holds in (margin > 0).tolist()),
-        margin=margin.cpu(),
-        boxes=repair.boxes.target.bincount(minlength=len(margin)).cpu(),
-        names=tuple(repair.regions.names),
-    )
+    earlier, later = repair.overlaps.pairs(same_condition=True)
+    margin[later[torch.isin(earlier, missed.region[missed.region == missed.target])]] = -torch.inf
+    return margin

@@ -1,5 +1,6 @@
 """The parts of a repair, shared by training, proof and serving."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
@@ -10,9 +11,10 @@ from torch import Tensor, nn
 from ..base.copying import private_copy
 from ..base.network import Base
 from ..bounds.precision import full_precision
-from ..properties.box_index import BoxIndex
 from ..properties.conditions import take
+from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
+from .anchors import Anchors
 from .boxes import Boxes
 from .patches import PatchBank
 
@@ -53,7 +55,7 @@ class RegionPatches(nn.Module):
         With the clamp, z is a function of a point of the feature box alone, computed by the very
         graph that was bounded. So the proof on that box holds whatever the backbone does.
         """
-        if self.clamps:
+        if self.clamps and base.graph is not None:
             read = read.nan_to_num().clamp(*self.feature_boxes(region))
             with full_precision(read.device):
                 outputs = base.graph(read)
@@ -63,20 +65,53 @@ class RegionPatches(nn.Module):
         return self.patches(read, take(self.patch_of, region))
 
 
-class Repair(nn.Module):
-    """A base, regions, their patches, and the boxes on which those are proved.
+class Derived(nn.Module):
+    """A module whose cached properties follow from its tensors. A move or a copy drops them."""
+
+    def forget(self) -> None:
+        for name in self._cached():
+            del self.__dict__[name]
+
+    def _cached(self) -> list[str]:
+        return [k for k in vars(self) if isinstance(getattr(type(self), k, None), cached_property)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        cached = self._cached()
+        return {k: value for k, value in super().__getstate__().items() if k not in cached}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        before = next(self.buffers()).device
+        super()._apply(fn, *args, **kwargs)
+        if next(self.buffers()).device != before:
+            self.forget()
+        return self
+
+
+class Repair(Derived):
+    """A base, regions, their patches and anchors, and the boxes on which the patches are proved.
 
     The first region that holds an input picks the patch. That patch therefore answers for its
     own property, and for each later property on their intersection.
+
+    Attributes:
+        fallback: Whether an anchor may carry a proof.
+        projects: False for a repair from format 1, which is served by the line alone.
     """
 
     def __init__(
-        self, base: Base, regions: Regions, patching: RegionPatches, boxes: Boxes | None
+        self,
+        base: Base,
+        regions: Regions,
+        patching: RegionPatches,
+        anchors: Anchors,
+        boxes: Boxes,
+        *,
+        fallback: bool,
+        projects: bool = True,
     ) -> None:
         super().__init__()
-        self.base, self.regions, self.patching = base, regions, patching
-        self.index = BoxIndex(regions.lower, regions.upper)
-        self.boxes = self.goals() if boxes is None else boxes
+        self.base, self.regions, self.patching, self.anchors = base, regions, patching, anchors
+        self.boxes, self.fallback, self.projects = boxes, fallback, projects
 
     @property
     def device(self) -> torch.device:
@@ -84,43 +119,40 @@ class Repair(nn.Module):
 
     @property
     def is_provable(self) -> bool:
+        """Whether a patch's bound covers every input of its region."""
         return self.base.feature_layer is None or self.patching.clamps
 
     @cached_property
-    def _overlaps(self) -> tuple[Tensor, Tensor, Tensor]:
-        earlier, later = self.regions.overlaps(self.index)
-        conditions = self.regions.conditions
-        step = max(1, 2**22 // conditions.index[0].numel())
-        same = [
-            conditions[a].equals(conditions[b])
-            for a, b in zip(earlier.split(step), later.split(step))
-        ]
-        return earlier, later, torch.cat(same)
+    def overlaps(self) -> Overlaps:
+        return Overlaps.of(self.regions)
 
-    def overlaps(self, *, same_condition: bool) -> tuple[Tensor, Tensor]:
-        """Overlapping pairs (earlier, later), with the same condition or with different ones."""
-        earlier, later, same = (part.to(self.device) for part in self._overlaps)
-        return earlier[same == same_condition], later[same == same_condition]
+    def on_cpu(self) -> tuple[Regions, Overlaps, Anchors]:
+        """What the anchors' proof needs, which is in float64."""
+        if self.device.type == "cpu":
+            return self.regions, self.overlaps, self.anchors
+        overlaps = Overlaps(*(part.cpu() for part in self.overlaps))
+        return copy.deepcopy(self.regions).cpu(), overlaps, copy.deepcopy(self.anchors).cpu()
 
-    def goals(self) -> Boxes:
-        """All that must be proved. An overlap with the same condition adds nothing."""
-        own = torch.arange(len(self.regions), device=self.device)
-        return Boxes.whole(own, own) + Boxes.whole(*self.overlaps(same_condition=False))
+    def input_boxes(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
+        """The corners of the goals that the boxes belong to."""
+        lower, upper = self.regions.lower, self.regions.upper
+        return (
+            take(lower, boxes.region).maximum(take(lower, boxes.target)),
+            take(upper, boxes.region).minimum(take(upper, boxes.target)),
+        )
 
     def ends(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
         """The boxes' corners, in the space that the base's graph reads."""
         if self.base.feature_layer is not None:
             return boxes.narrow(*self.patching.feature_boxes(boxes.region))
-        lower, upper = self.regions.lower, self.regions.upper
-        return boxes.narrow(
-            take(lower, boxes.region).maximum(take(lower, boxes.target)),
-            take(upper, boxes.region).minimum(take(upper, boxes.target)),
-        )
+        lower, upper = self.input_boxes(boxes)
+        return boxes.narrow(lower, upper.maximum(lower))  # balls may meet only by rounding
 
-    def recapture(self) -> None:
-        """Capture the base again, in case its weights or hooks have changed."""
-        samples = self.regions.samples()
-        self.base = Base(self.base.model, samples, self.base.feature_layer)
+    def refresh(self) -> None:
+        """Derive everything again, in case weights, hooks or regions have changed."""
+        self.base = self.base.again(self.regions.samples())
+        self.regions.table.refresh()
+        self.forget()
 
     def snapshot(self) -> "Repair":
         """A copy whose patches no longer train."""
@@ -128,8 +160,17 @@ class Repair(nn.Module):
         shared: dict[int, Any] = {id(buffer): buffer for buffer in self.buffers()}
         shared |= {id(p): nn.Parameter(p.detach(), False) for p in self.base.parameters()}
         shared[id(self.patching.patches)] = PatchBank.cat([self.patching.patches])
-        return private_copy(self, shared)
+        shared[id(self.regions.names)] = self.regions.names
+        snapshot = private_copy(self, shared)
+        snapshot.overlaps = self.overlaps
+        return snapshot
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         self.boxes = Boxes(*map(fn, vars(self.boxes).values()))
         return super()._apply(fn, *args, **kwargs)
+
+
+def goals(regions: Regions, overlaps: Overlaps) -> Boxes:
+    """All that patches must prove. An overlap with the same condition adds nothing."""
+    own = torch.arange(len(regions), device=regions.lower.device)
+    return Boxes.whole(own, own) + Boxes.whole(*overlaps.pairs(same_condition=False))

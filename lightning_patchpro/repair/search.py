@@ -1,13 +1,14 @@
-"""Projected gradient ascent on the violation of a condition, inside a box."""
+"""Projected gradient ascent on the violation of a condition, inside a region."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
-from ..properties.conditions import Conditions, violation
+from ..properties.conditions import take
 from ..properties.regions import Regions
-from ..properties.sampling import random_points
+from ..properties.sampling import finite_part, random_points
 
 Network = Callable[[Tensor], Tensor]
 """From flat inputs to flat outputs."""
@@ -18,76 +19,96 @@ def batch_size(inputs: int) -> int:
     return max(1, min(1024, 2**19 // inputs))
 
 
+def random_starts(regions: Regions, region: Tensor, seed: int, *, corners: bool = False) -> Tensor:
+    """A random point of each region. With `corners`, every second one is a corner.
+
+    Along an unbounded input, the points reach out by different powers of ten.
+    """
+    span = 10.0 ** (torch.arange(len(region), device=region.device)[:, None] // 2 % 5)
+    lower, upper = finite_part(take(regions.lower, region), take(regions.upper, region), span)
+    points = random_points(lower, upper, seed)
+    if corners:
+        points[::2] = torch.where(points > lower / 2 + upper / 2, upper, lower)[::2]
+    return regions.nearest_inside(points, region)
+
+
 @torch.inference_mode(False)
 def ascend(
     network: Network,
-    conditions: Conditions,
-    lower: Tensor,
-    upper: Tensor,
+    regions: Regions,
+    region: Tensor,
     start: Tensor,
     steps: int,
-    step_size: float | None = None,
+    step_size: float | Tensor | None = None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the start and each iterate, with their violations. A violation of 0 is a tie.
 
-    By default the first step is half the box's width, and steps then shrink to nothing, which
+    By default the first step is half the region's width, and steps then shrink to nothing, which
     finds both corners and narrow peaks. Where there is no gradient, the walk is random.
     """
-    conditions = Conditions(*(part.clone() for part in vars(conditions).values()))
-    points = start.detach().clone()
+    region, points = region.clone(), start.detach().clone()
+    lower, upper = finite_part(take(regions.lower, region), take(regions.upper, region))
+    half = upper.maximum(points) / 2 - lower.minimum(points) / 2
+    radius = take(regions.radius, region)[:, None]
     for step in range(steps + 1):
         with torch.set_grad_enabled(step < steps):
-            score = violation(conditions.excess(network(points.requires_grad_(step < steps))))
+            score = regions.table.violation(
+                region, network(points.requires_grad_(step < steps)), points
+            )
             gradient = None
             if score.requires_grad:
-                (gradient,) = torch.autograd.grad(score.sum(), points, allow_unused=True)
+                with suppress(RuntimeError):  # such as a model that overwrites what autograd needs
+                    (gradient,) = torch.autograd.grad(score.sum(), points, allow_unused=True)
         points = points.detach()
-        yield points, score.detach()
+        yield points, score.detach().nan_to_num(torch.inf, torch.inf, -torch.inf)
         if gradient is None:
             gradient = random_points(lower, upper, step) - points
-        size = (
-            (upper - lower) * (0.5 * (1 - step / max(steps, 1)) ** 2)
-            if step_size is None
-            else step_size
-        )
-        points = (points + size * gradient.nan_to_num().sign()).clamp(lower, upper)
+        gradient, share = gradient.nan_to_num(), (1 - step / max(steps, 1)) ** 2
+        move = (half * share if step_size is None else step_size) * gradient.sign()
+        if radius.isfinite().any():
+            along = (gradient / gradient.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
+            move = move.where(radius.isinf(), along * radius * share)
+        points = regions.nearest_inside(points + move, region)
 
 
 def worst_points(
     network: Network,
-    conditions: Conditions,
-    lower: Tensor,
-    upper: Tensor,
+    regions: Regions,
+    region: Tensor,
     start: Tensor,
     steps: int,
+    step_size: float | Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The worst iterate in each box, and its violation."""
+    """The worst iterate in each region, and its violation. An output of NaN is the worst of all."""
     best, highest = start, start.new_full((len(start),), -torch.inf)
-    for points, score in ascend(network, conditions, lower, upper, start, steps):
+    for points, score in ascend(network, regions, region, start, steps, step_size):
         best = torch.where((score > highest)[:, None], points, best)
-        highest = highest.fmax(score)
+        highest = highest.maximum(score)
     return best, highest
 
 
 def counterexamples(
-    network: Network, regions: Regions, wanted: Tensor, budget: int = 512
+    network: Network,
+    regions: Regions,
+    wanted: Tensor,
+    hints: dict[int, Tensor] | None = None,
+    budget: int = 512,
+    seed: int = 0,
 ) -> dict[int, Tensor]:
-    """Search those regions from about `budget` starts in all, corners among them."""
+    """Search those regions from about `budget` starts in all, and from any `hints`."""
     found: dict[int, Tensor] = {}
-    size = batch_size(regions.lower.shape[1])
+    size, hints = batch_size(regions.lower.shape[1]), dict(hints or {})
     starts = max(2, min(size, budget) // max(1, len(wanted)))
-    for seed, region in enumerate(
+    for piece, region in enumerate(
         wanted.repeat_interleave(starts).split(size) if len(wanted) else ()
     ):
-        lower, upper, conditions = (
-            regions.lower[region],
-            regions.upper[region],
-            regions.conditions[region],
-        )
-        start = random_points(lower, upper, seed)
-        start[::2] = torch.where(start > lower / 2 + upper / 2, upper, lower)[::2]
-        points, score = worst_points(network, conditions, lower, upper, start, steps=20)
-        for row in score.argsort().tolist():  # so that the worst is the one kept
-            if score[row] >= 0:
-                found[int(region[row])] = points[row].view(regions.shape).cpu().clone()
+        start = random_starts(regions, region, seed + piece, corners=True)
+        for row, k in enumerate(region.tolist() if hints else ()):
+            if k in hints:
+                start[row] = regions.nearest_inside(
+                    hints.pop(k).to(start).view(1, -1), region[row, None]
+                )
+        points, score = worst_points(network, regions, region, start, steps=20)
+        for row in score.argsort()[int((score < 0).sum()) :].tolist():  # the worst is the one kept
+            found[int(region[row])] = points[row].view(regions.shape).cpu().clone()
     return found

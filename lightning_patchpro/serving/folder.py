@@ -2,63 +2,48 @@
 
 The manifest is replaced last, in one step, and the files of the earlier save are removed only
 then. So at every moment the folder holds one whole repair. Other files in it are left alone.
+
+The export has a plain name too, and two renames cannot be one step. So the next manifest waits
+beside the old one, and counts from the moment that the export is the one that it names.
 """
 
 import contextlib
 import hashlib
 import json
-import os
 import re
-import uuid
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import safetensors.torch
 from torch import Tensor
 
-MANIFEST = "repair.json"
-TENSORS = "tensors.safetensors"
-FORMAT_VERSION = 1
+from .files import Directory, PathLike
 
-PathLike = str | os.PathLike[str]
+MANIFEST, NEXT_MANIFEST = "repair.json", ".next.json"
+TENSORS, EXPORT = "tensors.safetensors", "repaired.onnx"
+FORMAT_VERSION = 2
+
+_ROLE = re.compile(r"tensors\.safetensors|network\.onnx|property_\d+\.vnnlib")
 _OURS = re.compile(
-    r"(tensors|network|property_\d+)-[0-9a-f]{16}\.(safetensors|onnx|vnnlib)|\.[0-9a-f]{32}\.partial"
+    r"(tensors|network|property_\d+)-[0-9a-f]{16}\.(safetensors|onnx|vnnlib)"
+    r"|\.[0-9a-f]{32}\.partial|\.next\.json"
 )
 
 
-def write_file(path: PathLike, data: bytes) -> None:
-    """Write a file whole or not at all."""
-    _write_files({Path(path).expanduser(): data})
+@dataclass(frozen=True)
+class Stored:
+    """One save, as it was at one moment.
 
+    Attributes:
+        files: By role. Only with `whole`, which adds the export if there is one.
+        changed: The names of the files that are not as they were saved.
+    """
 
-def _write_files(files: Mapping[Path, bytes]) -> None:
-    """Put every file on the disk under a temporary name; only then rename them, in order."""
-    partials = {path: path.with_name(f".{uuid.uuid4().hex}.partial") for path in files}
-    try:
-        for path, data in files.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with partials[path].open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-        for path, partial in partials.items():
-            partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, f"Cannot write {path}: {error.strerror or error}") from error
-    finally:
-        for partial in partials.values():
-            with contextlib.suppress(OSError):
-                partial.unlink()
-
-
-def check_target(folder: Path) -> None:
-    """Refuse a path that cannot become a folder, before any work is spent on its content."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not existing.is_dir():
-        raise NotADirectoryError(f"{existing} is a file, and a repair is saved as a folder.")
-    if not os.access(existing, os.W_OK):
-        raise PermissionError(f"{existing} cannot be written to. Choose another folder.")
+    manifest: dict[str, Any]
+    tensors: dict[str, Tensor]
+    files: dict[str, bytes]
+    changed: list[str]
 
 
 def write(
@@ -66,88 +51,129 @@ def write(
     manifest: dict[str, Any],
     tensors: Mapping[str, Tensor],
     attachments: Mapping[str, bytes],
-    beside: Mapping[str, bytes] | None = None,
+    export: bytes | Callable[[], bytes],
 ) -> None:
-    """Save a repair. The manifest lists `attachments`; files `beside` it keep their plain names."""
-    folder = Path(path).expanduser()
-    check_target(folder)
+    """Save a repair. If `export` is a function, it is only called to replace an earlier export."""
+    folder = Directory(path)
+    folder.check_writable()
     # A copy each, as safetensors refuses tensors that share memory.
     files = {
         TENSORS: safetensors.torch.save({k: t.clone() for k, t in tensors.items()}),
         **attachments,
     }
     names = {role: _content_name(role, data) for role, data in files.items()}
-    manifest = {**manifest, "files": names}
-    manifest["seal"] = _seal(manifest)
     named = {names[role]: data for role, data in files.items()}
-    named |= {MANIFEST: json.dumps(manifest, indent=1).encode(), **(beside or {})}
-    _write_files({folder / name: data for name, data in named.items()})
-    for file in folder.iterdir():
-        if _OURS.fullmatch(file.name) and file.name not in named:
-            file.unlink(missing_ok=True)
+    with folder.locked():
+        if _current(folder)[0] == NEXT_MANIFEST:  # an earlier save was cut short
+            folder.rename(NEXT_MANIFEST, MANIFEST)
+        before, earlier = folder.names(), {}
+        with contextlib.suppress(ValueError, OSError):
+            earlier = _parse(folder, _current(folder)[1])["files"]
+        if not any(role.endswith(".vnnlib") for role in names):
+            names |= {
+                r: name for r, name in earlier.items() if r.endswith(".vnnlib") and name in before
+            }
+        exported = export if isinstance(export, bytes) else export() if EXPORT in before else None
+        manifest = {**manifest, "files": names, "export": exported and content_hash(exported)}
+        text = json.dumps({**manifest, "seal": _seal(manifest)}, indent=1).encode()
+        if exported is None:
+            folder.write({**named, MANIFEST: text})
+        else:
+            folder.write({**named, NEXT_MANIFEST: text, EXPORT: exported})
+            folder.rename(NEXT_MANIFEST, MANIFEST)
+        # With no lock, a file that no manifest lists may be another writer's.
+        for name in earlier.values() if folder.remote else before:
+            if _OURS.fullmatch(name) and name not in names.values():
+                folder.remove(name)
 
 
-def read(path: PathLike, *, sealed: bool = True) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The manifest and the tensors. With `sealed`, any change since they were saved is an error."""
-    folder = Path(path).expanduser()
-    if not (folder / MANIFEST).is_file():
-        raise FileNotFoundError(f"{folder} is not a saved repair: it has no {MANIFEST}.")
+def read(path: PathLike, *, whole: bool = False) -> Stored:
+    """Read the manifest and the tensors, and refuse any change since they were saved.
+
+    With `whole`, read every file, and only note the changes.
+
+    This takes no lock, so the folder may be read-only. Files are named by their content, so a
+    save that comes between can only make one go missing; then the new save is read instead.
+    """
+    folder = Directory(path)
+    while True:
+        text = _current(folder)[1]
+        manifest = _parse(folder, text)
+        names = manifest["files"] if whole else {TENSORS: manifest["files"][TENSORS]}
+        found = {role: folder.read(name) for role, name in names.items()}
+        exported = folder.read(EXPORT) if whole else None
+        if _current(folder)[1] == text:
+            break
+    files = {role: data for role, data in found.items() if data is not None}
+    for role in found.keys() - files.keys():
+        raise FileNotFoundError(f"{folder / names[role]} is missing. Copy the whole folder again.")
+    changed = [MANIFEST] * (manifest.get("seal") != _seal(manifest))
+    changed += [
+        names[role] for role, data in files.items() if names[role] != _content_name(role, data)
+    ]
+    if changed and not whole:
+        raise _damaged(folder / changed[0])
     try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
-        version = manifest["format_version"]
-    except (ValueError, KeyError, TypeError) as error:
-        raise _damaged(folder / MANIFEST) from error
-    check_version(version, f"The repair in {folder}")
-    if sealed and manifest.get("seal") != _seal(manifest):
-        raise _damaged(folder / MANIFEST)
-    file = attached(folder, manifest, TENSORS)
-    data = file.read_bytes()
-    if sealed and file.name != _content_name(TENSORS, data):
-        raise _damaged(file)
-    try:
-        return manifest, safetensors.torch.load(data)
+        tensors = safetensors.torch.load(files.pop(TENSORS))
     except safetensors.SafetensorError as error:
-        raise _damaged(file) from error
-
-
-def attached(path: PathLike, manifest: dict[str, Any], role: str) -> Path:
-    """The file that the manifest lists under `role`."""
-    folder = Path(path).expanduser()
-    files = manifest.get("files")
-    name = files.get(role) if isinstance(files, dict) else None
-    if not isinstance(name, str) or not _OURS.fullmatch(name):
-        raise _damaged(folder / MANIFEST)
-    if not (folder / name).is_file():
-        raise FileNotFoundError(f"{folder / name} is missing. Copy the whole folder again.")
-    return folder / name
-
-
-def changed_files(path: PathLike, manifest: dict[str, Any]) -> list[str]:
-    """The files that are not as they were saved."""
-    files = {role: attached(path, manifest, role) for role in manifest["files"]}
-    changed = [f.name for role, f in files.items() if f.name != _content_name(role, f.read_bytes())]
-    return changed if manifest.get("seal") == _seal(manifest) else [MANIFEST, *changed]
+        raise _damaged(folder / names[TENSORS]) from error
+    return Stored(
+        manifest, tensors, files | ({} if exported is None else {EXPORT: exported}), changed
+    )
 
 
 def check_version(version: Any, what: str) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{what} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "If it is newer, upgrade lightning_patchpro."
+            f"{what} has format version {version!r}, and this release reads up to "
+            f"{FORMAT_VERSION}. If it is newer, upgrade lightning_patchpro."
         )
+
+
+def content_hash(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _current(folder: Directory) -> tuple[str, bytes | None]:
+    """The name and the text of the manifest that counts."""
+    waiting = folder.read(NEXT_MANIFEST)
+    if waiting is not None and content_hash(folder.read(EXPORT) or b"").encode() in waiting:
+        return NEXT_MANIFEST, waiting
+    return MANIFEST, folder.read(MANIFEST)
+
+
+def _parse(folder: Directory, text: bytes | None) -> dict[str, Any]:
+    if text is None:
+        raise FileNotFoundError(f"{folder.path} is not a saved repair: it has no {MANIFEST}.")
+    try:
+        manifest = json.loads(text)
+        version = manifest["format_version"]
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise _damaged(folder / MANIFEST) from error
+    check_version(version, f"The repair in {folder.path}")
+    files = manifest.get("files")
+    if not (
+        isinstance(files, dict)
+        and TENSORS in files
+        and all(
+            _ROLE.fullmatch(role) and _OURS.fullmatch(str(name)) for role, name in files.items()
+        )
+    ):
+        raise _damaged(folder / MANIFEST)
+    return manifest
 
 
 def _content_name(role: str, data: bytes) -> str:
     stem, _, suffix = role.rpartition(".")
-    return f"{stem}-{hashlib.sha256(data).hexdigest()[:16]}.{suffix}"
+    return f"{stem}-{content_hash(data)[:16]}.{suffix}"
 
 
 def _seal(manifest: dict[str, Any]) -> str:
     content = {key: value for key, value in manifest.items() if key != "seal"}
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+    return content_hash(json.dumps(content, sort_keys=True).encode())
 
 
-def _damaged(file: Path) -> ValueError:
+def _damaged(file: str) -> ValueError:
     return ValueError(
         f"{file} is truncated, damaged or edited. Copy it again, or save the repair anew."
     )

@@ -1,10 +1,11 @@
 """The repaired network."""
 
-import os
+import sys
 import threading
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NoReturn, Self
 
 import torch
 from torch import Tensor, nn
@@ -14,36 +15,57 @@ from ..base.frozen import freeze
 from ..bounds.capture import training_modules
 from ..bounds.precision import full_precision
 from ..properties.arguments import as_float64, check_count
-from ..properties.conditions import Conditions, take
+from ..properties.conditions import take
 from ..properties.regions import same_layout
 from ..repair import allocation, proof
 from ..repair.certificate import Certificate, withdrawn
-from ..repair.dose import administer, check_dose
+from ..repair.dose import check_dose
+from ..repair.dose.guard import Guard, Patched
+from ..repair.repair import Derived, RegionPatches
 from ..repair.search import counterexamples
+from ..repair.verdicts import certify
 from . import folder, saved
 from .export import export_onnx
+from .files import PathLike, write_file
+from .record import RepairRecord, guard_of, serve
 
 _allocating = threading.Lock()
 
 
-class RepairedNetwork(nn.Module):
+@dataclass(frozen=True)
+class Explanation:
+    """What the repair did to each row of a batch.
+
+    Attributes:
+        region: The first property whose region holds the row, or -1. Allocated regions are
+            numbered on from the last property.
+        change: The Euclidean distance of the served output from the base's.
+        output: What the network returns for the batch, so that logging costs no second pass.
+    """
+
+    region: Tensor
+    change: Tensor
+    output: Any
+
+
+class RepairedNetwork(Derived):
     """A frozen base with its indicator, patches and dose. Outside every region it is the base.
 
     Get one from `PatchRepairModule.repaired` or from `load`. Gradients pass through to the input.
     It keeps no state between calls unless `allocate_automatically` is on, and threads may share
     it. It always computes in plain float32: autocast and TF32 are off inside it, and a cast to
-    another type is refused.
+    another type is refused. So is tracing; use `export_onnx`.
     """
 
-    _proved: Tensor
-
-    def __init__(self, record: saved.RepairRecord, *, search: bool = False) -> None:
+    def __init__(self, record: RepairRecord, *, search: bool = False) -> None:
         super().__init__()
         self._repair = record.repair
         self._allocated = record.allocated
         self._capacity = record.capacity
         self.dose = record.dose
         self.train(False)
+        self.register_load_state_dict_pre_hook(saved.accept_older_keys)
+        self.register_load_state_dict_post_hook(_prove_what_was_loaded)
         if record.certificate is None:
             self.verify()
         else:
@@ -53,7 +75,10 @@ class RepairedNetwork(nn.Module):
 
     @property
     def dose(self) -> str:
-        """`"minimal"` or `"full"`. It may be set at any time: one proof covers both."""
+        """`"minimal"` or `"full"`. It may be set at any time, and every proof stays true.
+
+        Regions that an anchor proves, or that fade, keep the minimal dose.
+        """
         return self._dose
 
     @dose.setter
@@ -65,28 +90,40 @@ class RepairedNetwork(nn.Module):
         """The verdicts. If any weight has changed since the proof, all are `"unproved"`."""
         return self._certificate if self._is_intact() else withdrawn(self._certificate)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Any:
         """`[batch, *input_shape]` to the base's output. Other float types are cast to float32."""
-        base = self._repair.base
-        if not isinstance(x, Tensor):
-            raise TypeError(f"Expected a tensor, but got {type(x).__name__}. Use torch.as_tensor.")
-        if x.shape == base.input_shape and not same_layout(x.shape[1:], base.input_shape):
-            return self.forward(x[None])[0]
-        return self._forward_flat(self._repair.base.flatten(x)).view(len(x), *base.output_shape)
+        return self._run(x)[0]
+
+    def explain(self, x: Tensor) -> Explanation:
+        """Run the network, and say which region holds each row and how far its output moved."""
+        output, points, plain, served = self._run(x)
+        with torch.no_grad():
+            change = (served - plain).where(served != plain, 0).norm(dim=1)
+            region, known = torch.full_like(change, -1, dtype=torch.long), 0
+            guards = [self._guard] + ([] if self._allocated is None else [self._allocated.guard])
+            for guard in guards if len(points) else ():
+                first = torch.cat(
+                    list(map(guard.first_holding, points.split(guard.rows_at_a_time)))
+                )
+                region = (first + known).where((region < 0) & (first < guard.count), region)
+                known += guard.count
+        return Explanation(region, change, output)
 
     def verify(self) -> Certificate:
         """Prove everything again from the present weights, allocated regions too."""
         with torch.inference_mode(False):
             repair = self._repair
-            repair.recapture()
-            self._adopt(proof.certify(repair, proof.violations(repair, repair.boxes)))
+            repair.refresh()
+            certificate = certify(repair, proof.violations(repair, repair.boxes))
             if self._allocated is not None:
-                self._allocated = self._allocated.checked(repair, self._proved)
+                proved = certificate.proved.to(repair.device)
+                self._allocated = self._allocated.checked(repair, proved)
+            self._adopt(certificate)
             self._find_counterexamples()
         return self._certificate
 
     def protect(self, x: Any, labels: Any = None, *, radius: Any = None) -> None:
-        """Open a region around each trusted input, served by the patches of its label.
+        """Open a box around each trusted input, in which it keeps its label.
 
         These regions never override the repair's own, and are unproved until `verify`.
 
@@ -95,14 +132,14 @@ class RepairedNetwork(nn.Module):
             labels: By default, what the base predicts.
             radius: By default, that of the repair's regions.
         """
-        repair = self._repair
-        points = self._repair.base.flatten(as_float64(x, "x").float()).to(repair.device)
+        repair, base = self._repair, self._repair.base
+        points = base.flatten(as_float64(x, "x").float()).to(repair.device)
         if labels is None:
             with torch.no_grad(), full_precision(repair.device):
-                labels = torch.cat([repair.base(part)[0].argmax(1) for part in points.split(256)])
+                outputs = torch.cat([base(part)[0] for part in points.split(256)])
+            labels = base.space.scores(outputs).argmax(1)
         opened = allocation.open_regions(repair, points, labels, radius)
-        with _allocating:
-            self._allocated = allocation.extend(self._allocated, repair, opened)
+        self._reallocate(lambda: allocation.extend(self._allocated, repair, opened))
 
     def allocate_automatically(self, capacity: int) -> None:
         """Protect every input that arrives outside all regions, until there are `capacity`.
@@ -112,14 +149,13 @@ class RepairedNetwork(nn.Module):
         """
         if check_count(capacity, "capacity", 0) and len(self._repair.regions.ball) == 0:
             raise ValueError(
-                "Automatic allocation needs LocalRobustness regions that share a radius."
+                "Automatic allocation needs LocalRobustness boxes that share a radius."
             )
         self._capacity = capacity
 
     def reset_allocation(self) -> None:
         """Forget all allocated regions."""
-        with _allocating:
-            self._allocated = None
+        self._reallocate(lambda: None)
 
     @property
     def allocated(self) -> Tensor:
@@ -129,26 +165,60 @@ class RepairedNetwork(nn.Module):
             return torch.zeros(0, dtype=torch.bool, device="cpu")
         return allocated.proved.cpu() & self._is_intact()
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the repair into a folder. An earlier one there stays whole until this one is."""
-        folder.write(path, *saved.pack(self.record()), saved.attachments(self._repair))
+    def save(self, path: PathLike) -> None:
+        """Write the repair into a folder, local or remote.
 
-    @staticmethod
-    def load(path: str | os.PathLike[str], model: nn.Module) -> "RepairedNetwork":
-        """Read a saved repair onto the model that it was made for, which is copied."""
-        manifest, tensors = folder.read(path)
-        return RepairedNetwork(
-            saved.unpack(manifest, tensors, freeze(model), f"The repair in {path}")
+        An earlier repair there stays whole until this one is. Its property files are kept, and
+        its `repaired.onnx` is written anew.
+        """
+        record = self.record()
+        folder.write(
+            path, *saved.pack(record), saved.attachments(record.repair), lambda: export_onnx(record)
         )
 
-    def export_onnx(self, path: str | os.PathLike[str]) -> None:
+    @staticmethod
+    def load(path: PathLike, model: nn.Module) -> "RepairedNetwork":
+        """Read a saved repair onto the model that it was made for, which is copied."""
+        stored = folder.read(path)
+        return RepairedNetwork(
+            saved.unpack(stored.manifest, stored.tensors, freeze(model), f"The repair in {path}")
+        )
+
+    def export_onnx(self, path: PathLike) -> None:
         """Write the whole repaired function as one ONNX file, with the regions allocated so far."""
-        folder.write_file(path, export_onnx(self.record()))
+        write_file(path, export_onnx(self.record()))
+
+    def report(self, path: PathLike, data: Any = None) -> None:
+        """Write one HTML page on what was wrong, how it is proved and how far outputs move.
+
+        Args:
+            data: Your own inputs, to count how many of them change: a tensor, an array, a
+                `Dataset` or a `DataLoader`.
+        """
+        from importlib import import_module  # a server needs none of what the report imports
+
+        page = import_module("lightning_patchpro.evaluation.report").render(self, data)
+        write_file(path, page.encode())
+
+    def record(self) -> RepairRecord:
+        """The network's parts, for the other packages of this library."""
+        if not self._is_intact():
+            raise ValueError("The network has changed since it was proved. Call verify() first.")
+        return RepairRecord(
+            self._repair, self.dose, self._certificate, self._allocated, self._capacity
+        )
+
+    def flat(self, x: Tensor) -> Tensor:
+        """From flat inputs to flat outputs, for the other packages of this library."""
+        return self._run(x)[3]
 
     def train(self, mode: bool = True) -> Self:
         """The base stays in eval mode, which is what was proved."""
         self.training = mode
         return self
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(_NO_TRACING)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         dtype = fn(self._repair.regions.lower[:0]).dtype
@@ -157,86 +227,102 @@ class RepairedNetwork(nn.Module):
                 f"The proof is about float32, and would not hold in {dtype}. Keep the repaired "
                 "network in float32, and cast its inputs and outputs."
             )
-        self._proved = fn(self._proved)
         return super()._apply(fn, *args, **kwargs)
+
+    @cached_property
+    def _guard(self) -> Guard:
+        return guard_of(self._repair, self._certificate)
+
+    def _run(self, x: Tensor) -> tuple[Any, Tensor, Tensor, Tensor]:
+        """What `forward` returns; and, flat, the inputs, the base's outputs and the repaired ones."""
+        if _is_traced(x):
+            raise RuntimeError(_NO_TRACING)
+        if not isinstance(x, Tensor):
+            raise TypeError(f"Expected a tensor, but got {type(x).__name__}. Use torch.as_tensor.")
+        repair = self._repair
+        base, guard = repair.base, self._guard
+        alone = x.shape == base.input_shape and not same_layout(x.shape[1:], base.input_shape)
+        points = base.flatten(x[None] if alone else x)
+        if points.shape[0] == 0:
+            nothing = points.new_zeros(0, base.outputs)
+            return nothing.view(0, *base.space.shape), points, nothing, nothing
+        with full_precision(points.device, direct_convolutions=base.bounds_convolutions):
+            whole, plain, read = base.run(points)
+            if self._capacity:
+                self._allocate(points.detach(), plain)
+            if points.shape[0] <= guard.rows_at_a_time:
+                served = self._serve(points, plain, read)
+            else:
+                pieces = (part.split(guard.rows_at_a_time) for part in (points, plain, read))
+                served = torch.cat(list(map(self._serve, *pieces)))
+        output = served.view(*(() if alone and base.output is None else (-1,)), *base.space.shape)
+        return base.with_output(whole, output), points, plain, served
+
+    def _serve(self, points: Tensor, plain: Tensor, read: Tensor) -> Tensor:
+        repair = self._repair
+
+        def patched_by(patching: RegionPatches) -> Patched:
+            return lambda rows, region: patching(
+                repair.base, take(plain, rows), take(read, rows), region
+            )
+
+        return serve(repair, self._guard, self._allocated, self._dose, points, plain, patched_by)
+
+    def _allocate(self, points: Tensor, outputs: Tensor) -> None:
+        repair, served = self._repair, self._guard.index.holding(points)[0]
+        labels = repair.base.space.scores(outputs).argmax(1)
+        self._reallocate(
+            lambda: allocation.on_arrival(
+                self._allocated, repair, points, labels, served, self._capacity
+            )
+        )
+
+    def _reallocate(self, change: Callable[[], allocation.Allocated | None]) -> None:
+        with _allocating:
+            self._allocated = change()
 
     def _adopt(self, certificate: Certificate) -> None:
         self._certificate = certificate
-        self._proved = certificate.proved.to(self._repair.device)
-        self._seal = digest(self._sealed())
-
-    def _sealed(self) -> dict[str, Tensor]:
-        repair = self._repair
-        parts = {"base": repair.base, "regions": repair.regions, "patching": repair.patching}
-        return {f"{p}.{k}": t for p, part in parts.items() for k, t in state_of(part).items()}
+        self._seal = digest(state_of(self._repair))
+        self.forget()
 
     def _is_intact(self) -> bool:
-        in_eval_mode = not training_modules(self._repair.base.model)
-        return in_eval_mode and digest(self._sealed()) == self._seal
-
-    def record(self) -> saved.RepairRecord:
-        if not self._is_intact():
-            raise ValueError("The network has changed since it was proved. Call verify() first.")
-        return saved.RepairRecord(
-            self._repair, self.dose, self._certificate, self._allocated, self._capacity
+        allocated = self._allocated
+        return (
+            not training_modules(self._repair.base.model)
+            and digest(state_of(self._repair)) == self._seal
+            and (allocated is None or allocated.is_intact())
         )
 
     def _find_counterexamples(self) -> None:
         regions = self._repair.regions
         wanted = [k for k, status in enumerate(self._certificate.status) if status == "unproved"]
-        found = counterexamples(self._forward_flat, regions, regions.label.new_tensor(wanted))
-        self._certificate = replace(self._certificate, counterexamples=found)
+        capacity, self._capacity = self._capacity, 0
+        found = counterexamples(
+            self.flat, regions, regions.label.new_tensor(wanted), self._repair.anchors.witnesses()
+        )
+        self._certificate, self._capacity = (
+            replace(self._certificate, counterexamples=found),
+            capacity,
+        )
 
-    def _forward_flat(self, x: Tensor) -> Tensor:
-        repair, base = self._repair, self._repair.base
-        if len(x) == 0:
-            return x.new_zeros(0, base.outputs)
-        with full_precision(x.device, direct_convolutions=base.feature_layer is None):
-            plain, read = base(x)
-            points = x.detach()
 
-            def serve(
-                outputs: Tensor,
-                sample: Tensor,
-                conditions: Conditions,
-                proved: Tensor,
-                patching: Any,
-                region: Tensor,
-            ) -> Tensor:
-                def patched(rows: Tensor, pairs: Tensor) -> Tensor:
-                    return patching(base, take(plain, rows), take(read, rows), take(region, pairs))
+_NO_TRACING = (
+    "A RepairedNetwork cannot be traced or scripted: it branches on its input, and a trace would "
+    "keep one branch and drop the repair. Use repaired.export_onnx(path), or save and load it."
+)
 
-                return administer(self._dose, outputs, sample, conditions, proved, patched)
 
-            outputs = plain
-            served, region = repair.index.holding(points)
-            if len(served):
-                conditions = repair.regions.conditions[region]
-                outputs = serve(
-                    outputs, served, conditions, take(self._proved, region), repair.patching, region
-                )
-            allocated = self._allocate(points, plain, served) if self._capacity else self._allocated
-            if allocated is not None:
-                sample, region = allocated.first_holding(points, served)
-                if len(sample):
-                    label = allocated.label[region]
-                    conditions = Conditions.for_labels(label, base.outputs)
-                    outputs = serve(
-                        outputs,
-                        sample,
-                        conditions,
-                        allocated.proved[region],
-                        allocated.patching,
-                        label,
-                    )
-            return outputs
+def _is_traced(x: Any) -> bool:
+    """Whether a graph is being recorded. `torch.compile` breaks its graphs, and so is no risk."""
+    if torch.jit.is_tracing() or torch.compiler.is_exporting() or isinstance(x, torch.fx.Proxy):
+        return True
+    if torch.compiler.is_compiling():
+        return False
+    recorder = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return recorder is not None and recorder.get_proxy_mode() is not None
 
-    def _allocate(
-        self, points: Tensor, outputs: Tensor, served: Tensor
-    ) -> allocation.Allocated | None:
-        with _allocating:
-            room = self._capacity - (0 if self._allocated is None else len(self._allocated))
-            self._allocated = allocation.on_arrival(
-                self._allocated, self._repair, points, outputs.argmax(1), served, room
-            )
-            return self._allocated
+
+def _prove_what_was_loaded(network: RepairedNetwork, _: Any) -> None:
+    if not network._is_intact():
+        network.verify()

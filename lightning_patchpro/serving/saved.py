@@ -1,7 +1,8 @@
 """A repair as plain JSON and tensors, the form in both folders and checkpoints."""
 
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -9,45 +10,50 @@ from torch import Tensor, nn
 
 from ..base.digest import fingerprint
 from ..base.frozen import device_of
-from ..base.network import Base
-from ..properties.regions import NO_LABEL, Regions
+from ..base.network import Base, with_chosen_output
+from ..properties.conditions import Conditions
+from ..properties.outputs import OutputSpace
+from ..properties.regions import Regions
+from ..properties.table import ConditionTable
 from ..repair.allocation import Allocated
-from ..repair.boxes import END, Boxes
-from ..repair.certificate import Certificate, from_dict
+from ..repair.anchors import Anchors
+from ..repair.boxes import Boxes
+from ..repair.certificate import from_dict
+from ..repair.dose import check_dose
 from ..repair.patches import PatchBank
 from ..repair.repair import RegionPatches, Repair
+from . import validation
 from .folder import FORMAT_VERSION, check_version
+from .record import RepairRecord
 
 NETWORK = "network.onnx"
 
-
-@dataclass(frozen=True)
-class RepairRecord:
-    """All that a `RepairedNetwork` is made of. Without a certificate, it proves itself."""
-
-    repair: Repair
-    dose: str
-    certificate: Certificate | None
-    allocated: Allocated | None = None
-    capacity: int = 0
+Manifest = dict[str, Any]
+Tensors = dict[str, Tensor]
 
 
-def pack(record: RepairRecord) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    repair, certificate = record.repair, record.certificate
+def pack(record: RepairRecord) -> tuple[Manifest, Tensors]:
+    repair, base, certificate = record.repair, record.repair.base, record.certificate
     groups = {
         "regions": repair.regions.tensors(),
         "patching": dict(repair.patching.state_dict()),
+        "anchors": dict(repair.anchors.state_dict()),
         "boxes": vars(repair.boxes),
         "allocated": {} if record.allocated is None else record.allocated.tensors(),
-        "base": {"probe": repair.base.probe(repair.regions.centre)},
+        "base": {"probe": base.probe(repair.regions.centre)},
     }
     manifest = {
         "format_version": FORMAT_VERSION,
-        "base": {"weights": repair.base.fingerprint, "graph": repair.base.graph_digest},
+        "base": {"weights": base.fingerprint, "graph": base.graph_digest},
         "input_shape": list(repair.regions.shape),
+        "output": base.output,
+        "output_space": asdict(base.space),
         "names": repair.regions.names,
-        "feature_layer": repair.base.feature_layer,
+        "feature_layer": base.feature_layer,
         "clamp_features": repair.patching.clamps,
+        "fallback": repair.fallback,
+        "projects": repair.projects,
+        "no_anchor": sorted(repair.anchors.reasons.items()),
         "dose": record.dose,
         "capacity": record.capacity,
         "certificate": None if certificate is None else certificate.to_dict(),
@@ -65,112 +71,139 @@ def attachments(repair: Repair) -> dict[str, bytes]:
     return {} if source is None else {NETWORK: source}
 
 
-def unpack(
-    manifest: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module, what: str
-) -> RepairRecord:
+def unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) -> RepairRecord:
     """Put a repair back onto a frozen model. `what` names it in errors."""
+    with _reading(manifest, what):
+        return _unpack(*_upgraded(manifest, tensors), model, what)
+
+
+def unpack_regions(manifest: Manifest, tensors: Tensors, what: str) -> Regions:
+    """A repair's properties alone, which need no model."""
+    with _reading(manifest, what):
+        return _regions(*_upgraded(manifest, tensors), torch.device("cpu"))
+
+
+def accept_older_keys(network: nn.Module, state: Tensors, prefix: str, *_: Any) -> None:
+    """Lets `load_state_dict` take the keys of format 1, for a network with the same conditions."""
+    keys = [f"{prefix}_repair.regions.{name}" for name in ("index", "weight", "limit")]
+    if keys[0] in state:
+        table: Any = network.get_submodule("_repair.regions.table")
+        if table.starts_with(_table_of_format_1([state[key] for key in keys], table.outputs)):
+            for key in keys:
+                del state[key]
+            state.update({**network.state_dict(prefix=prefix), **state})
+
+
+@contextmanager
+def _reading(manifest: Manifest, what: str) -> Iterator[None]:
     check_version(manifest.get("format_version"), what)
     try:
         with torch.inference_mode(False):
-            return _unpack(manifest, tensors, model, what)
-    except (KeyError, TypeError, IndexError, RuntimeError) as error:
+            yield
+    except (LookupError, TypeError, AttributeError, RuntimeError, OverflowError) as error:
         raise ValueError(f"{what} is damaged ({type(error).__name__}: {error}).") from error
 
 
-def _unpack(
-    manifest: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module, what: str
-) -> RepairRecord:
-    other_base = f"{what} was made for another base: %s. Pass the model that was repaired."
+def _upgraded(manifest: Manifest, tensors: Tensors) -> tuple[Manifest, Tensors]:
+    """Format 1 has no anchors, and is served by the line alone, so that its outputs stay."""
+    if manifest["format_version"] > 1:
+        return manifest, tensors
+    tensors, outputs = dict(tensors), tensors["base.probe"].shape[1]
+    parts = [tensors.pop(f"regions.{name}") for name in ("index", "weight", "limit")]
+    table = _table_of_format_1(parts, outputs)
+    tensors |= {f"regions.table.{name}": tensor for name, tensor in table.state_dict().items()}
+    if "allocated.proved" in tensors:
+        tensors["allocated.by_patch"] = tensors["allocated.proved"]
+    added = {"output": None, "output_space": None, "fallback": False, "projects": False}
+    return {**manifest, **added, "no_anchor": []}, tensors
+
+
+def _table_of_format_1(parts: list[Tensor], outputs: int) -> ConditionTable:
+    validation.check_conditions(Conditions(*parts), outputs)
+    regions = torch.arange(len(parts[0]), device=parts[0].device)
+    return ConditionTable.of([(Conditions(*parts), regions, regions)], outputs)
+
+
+def _group(tensors: Tensors, prefix: str, device: torch.device) -> Tensors:
+    named = ((k.removeprefix(prefix), t) for k, t in tensors.items() if k.startswith(prefix))
+    return {k: t.clone() if k == "ball" else t.to(device, copy=True) for k, t in named}
+
+
+def _regions(manifest: Manifest, tensors: Tensors, device: torch.device) -> Regions:
+    parts, outputs = _group(tensors, "regions.", device), tensors["base.probe"].shape[1]
+    inputs, blocks = parts["lower"].shape[1], []
+    while f"table.index_{len(blocks)}" in parts:
+        names = (f"table.{name}_{len(blocks)}" for name in ("index", "weight", "limit"))
+        blocks.append(Conditions(*map(parts.pop, names)))
+        validation.check_conditions(blocks[-1], outputs + inputs)
+    table = ConditionTable(blocks, parts.pop("table.kind"), outputs)
+    regions = Regions(manifest["input_shape"], manifest["names"], table, **parts)
+    validation.check_regions(regions)
+    return regions
+
+
+def _base(
+    manifest: Manifest, stored: Tensor, regions: Regions, model: nn.Module, what: str
+) -> Base:
+    other_base = (
+        f"{what} was made for another base: %s. Pass the model that was repaired; or, to repair "
+        "this one for the same properties, pass the folder to PatchRepairModule."
+    )
+    model, graph = with_chosen_output(model, manifest["output"]), manifest["base"]["graph"]
     if manifest["base"]["weights"] != fingerprint(model):
         raise ValueError(other_base % "this model has other weights")
-    device = device_of(model)
-
-    def group(prefix: str) -> dict[str, Tensor]:
-        named = ((k.removeprefix(prefix), t) for k, t in tensors.items() if k.startswith(prefix))
-        return {
-            name: tensor.clone() if name == "ball" else tensor.to(device, copy=True)
-            for name, tensor in named
-        }
-
-    regions = Regions(manifest["input_shape"], manifest["names"], **group("regions."))
-    base = Base(model, regions.samples(), manifest["feature_layer"])
-    same_graph = manifest["base"]["graph"] == base.graph_digest
-    if not same_graph or base.feature_layer is not None:
-        probe, stored = base.probe(regions.centre), tensors["base.probe"].cpu()
+    base = Base(
+        model, regions.samples(), manifest["feature_layer"], manifest["output"], bounded=bool(graph)
+    )
+    space = manifest["output_space"] or {"threshold": 0.0, "softmax": None}
+    softmax = space["softmax"] and tuple(space["softmax"])
+    base.space = OutputSpace(base.space.shape, float(space["threshold"]), softmax)
+    if not graph or graph != base.graph_digest or base.feature_layer is not None:
+        probe = base.probe(regions.centre)
         tolerance = 1e-3 * float(stored.nan_to_num(0, 0, 0).abs().max())
         if probe.shape != stored.shape or not probe.allclose(stored, 0, tolerance, equal_nan=True):
             raise ValueError(other_base % "this model has the same weights but other outputs")
-    parts, layers = group("patching."), range(len(group("patching.patches.weights.")))
+    return base
+
+
+def _unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) -> RepairRecord:
+    device = device_of(model)
+    regions = _regions(manifest, tensors, device)
+    base = _base(manifest, tensors["base.probe"].cpu(), regions, model, what)
+    parts = _group(tensors, "patching.", device)
+    layers = range(sum(name.startswith("patches.weights.") for name in parts))
     patches = PatchBank(
         [parts[f"patches.weights.{layer}"] for layer in layers],
         [parts[f"patches.biases.{layer}"] for layer in layers],
         parts["patches.centre"],
         parts["patches.columns"],
     )
-    features = (
-        None if base.feature_layer is None else (parts["feature_lower"], parts["feature_upper"])
+    features = None
+    if manifest["feature_layer"] is not None:
+        features = parts["feature_lower"], parts["feature_upper"]
+    patching = RegionPatches(patches, parts["patch_of"], features, bool(manifest["clamp_features"]))
+    stored, reasons = _group(tensors, "anchors.", device), manifest["no_anchor"]
+    anchors = (
+        Anchors({k: str(why) for k, why in reasons}, **stored) if stored else Anchors.none(regions)
     )
-    patching = RegionPatches(patches, parts["patch_of"], features, manifest["clamp_features"])
-    boxes, allocated = Boxes(**group("boxes.")), group("allocated.")
-    _validate(base, regions, patching, boxes, allocated)
-    repair = Repair(base, regions, patching, boxes)
+    repair = Repair(
+        base,
+        regions,
+        patching,
+        anchors,
+        Boxes(**_group(tensors, "boxes.", device)),
+        fallback=bool(manifest["fallback"]),
+        projects=bool(manifest["projects"]),
+    )
+    allocated, certificate = _group(tensors, "allocated.", device), manifest["certificate"]
     # A graph that differs in a way that the probe cannot see is proved again.
-    trusted = same_graph and manifest["certificate"] is not None
+    trusted = certificate is not None and manifest["base"]["graph"] == base.graph_digest
+    certificate = from_dict(certificate) if trusted else None
+    validation.check_repair(repair, allocated, certificate, manifest["capacity"])
     return RepairRecord(
         repair,
-        manifest["dose"],
-        from_dict(manifest["certificate"]) if trusted else None,
+        check_dose(manifest["dose"]),
+        certificate,
         Allocated(repair, allocated) if allocated else None,
         manifest["capacity"],
     )
-
-
-def _validate(
-    base: Base,
-    regions: Regions,
-    patching: RegionPatches,
-    boxes: Boxes,
-    allocated: dict[str, Tensor],
-) -> None:
-    """Refuse tensors that the proof would misread, whoever wrote them."""
-
-    def expect(tensor: Tensor, shape: Any, low: int | None = None, high: int = 0) -> None:
-        if tensor.shape != tuple(shape) or tensor.dtype != (
-            torch.float32 if low is None else torch.long
-        ):
-            raise TypeError(
-                f"expected shape {list(shape)}, but got {tensor.dtype} {list(tensor.shape)}"
-            )
-        if low is not None and not ((tensor >= low) & (tensor < high)).all():
-            raise IndexError("an index is out of range")
-
-    def expect_boxes(lower: Tensor, upper: Tensor, shape: tuple[int, int]) -> None:
-        expect(lower, shape)
-        expect(upper, shape)
-        if not (lower <= upper).all():
-            raise TypeError("a box is empty")
-
-    count, inputs, patches = len(regions.names), torch.Size(regions.shape).numel(), patching.patches
-    expect_boxes(regions.lower, regions.upper, (count, inputs))
-    expect(regions.label, [count], NO_LABEL, base.outputs)
-    expect(regions.index, (count, *regions.weight.shape[1:4]), 0, base.outputs)
-    expect(regions.weight, regions.index.shape)
-    expect(regions.limit, regions.index.shape[:3])
-    expect(patching.patch_of, [count], 0, len(patches))
-    expect(patches.columns, [len(patches.columns.unique())], 0, base.inputs)
-    expect(patches.columns.diff(), [len(patches.columns) - 1], 1, base.inputs)
-    expect(patches.centre, (len(patches), len(patches.columns)))
-    sizes = [*patches.sizes[:-1], base.outputs]
-    for weight, bias, (before, after) in zip(
-        patches.weights, patches.biases, pairwise(sizes), strict=True
-    ):
-        expect(weight, (len(patches), after, before))
-        expect(bias, (len(patches), after))
-    if patching.feature_lower is not None and patching.feature_upper is not None:
-        expect_boxes(patching.feature_lower, patching.feature_upper, (count, base.inputs))
-    expect(boxes.region, [len(boxes)], 0, count)
-    expect(boxes.target, [len(boxes)], 0, count)
-    expect(boxes.path, (len(boxes), boxes.path.shape[1]), END, 2 * base.inputs)
-    if allocated:
-        expect_boxes(allocated["lower"], allocated["upper"], (len(allocated["proved"]), inputs))
-        expect(allocated["label"], [len(allocated["proved"])], 0, base.outputs)

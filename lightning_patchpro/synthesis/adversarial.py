@@ -8,14 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from ..base.frozen import device_of
-from ..bounds.capture import run_checked
+from ..base.network import Base
 from ..bounds.precision import full_precision
-from ..properties.arguments import check_count, fit_to_inputs
+from ..properties.arguments import as_radius, check_count, fit_to_inputs
+from ..properties.batches import Batch
 from ..properties.box_index import BoxIndex
-from ..properties.definitions import LocalRobustness, as_radius
-from ..properties.sampling import random_points
-from ..repair.search import worst_points
-from .batches import Batch, deal
+from ..properties.definitions import LocalRobustness
+from ..repair.search import random_starts, worst_points
+from .batches import deal
+from .fitting import regions_for
 from .ranks import Ranks
 
 
@@ -44,18 +45,22 @@ class AdversarialRegions:
         self.source, self.radius, self.domain = source, as_radius(radius), domain
         self.count, self.steps = check_count(count, "count", 1), check_count(steps, "steps", 1)
 
-    def _find(self, model: nn.Module, ranks: Ranks) -> LocalRobustness:
+    def find(
+        self, model: nn.Module, ranks: Ranks, output: int | str | None = None
+    ) -> LocalRobustness:
         """Search a frozen model. Each round gives every rank one batch."""
         found: list[Batch] = []
         regions = None
         with torch.random.fork_rng([]):
-            torch.manual_seed(0)  # for data sets that augment
+            torch.default_generator.manual_seed(0)  # for data sets that augment
             batches = enumerate(deal(self.source, ranks))
             while (regions is None or len(regions) < self.count) and (
                 run := list(itertools.islice(batches, ranks.size))
             ):
                 mine = [
-                    self._fooled(model, batch, piece) for piece, batch in run if batch is not None
+                    self._fooled(model, output, batch, piece)
+                    for piece, batch in run
+                    if batch is not None
                 ]
                 found += [batch for part in ranks.gather(mine) for batch in part if len(batch[1])]
                 if sum(len(labels) for _, labels in found) >= self.count:
@@ -75,38 +80,39 @@ class AdversarialRegions:
             )
         return regions
 
-    def _fooled(self, model: nn.Module, batch: Batch, seed: int) -> Batch:
+    def around(self, inputs: Tensor, labels: Tensor, rows: int | None = None) -> LocalRobustness:
+        """Regions around the first `rows` inputs. All must lie in the domain."""
+        radius = fit_to_inputs(self.radius, inputs[:1].shape, "radius", per_row=False)
+        regions = LocalRobustness(inputs, labels, radius, self.domain)
+        return regions if rows is None else self.around(inputs[:rows], labels[:rows])
+
+    def _fooled(self, model: nn.Module, output: int | str | None, batch: Batch, seed: int) -> Batch:
         device = device_of(model)
         inputs, labels = (part.to(device) for part in batch)
-        balls = self._balls(inputs, labels)
+        base = Base(model, inputs[[0, -1]], output=output, bounded=False)
+        if base.takes_integers:
+            raise ValueError(
+                "PGD needs gradients, and this model takes whole numbers such as token ids. State "
+                "the regions with LocalRobustness or Rule."
+            )
+        regions = regions_for(base, [self.around(inputs, labels)])
 
         def network(points: Tensor) -> Tensor:
-            return run_checked(model, points.view(-1, *inputs.shape[1:]).clone()).reshape(
-                len(points), -1
-            )
+            return base(points)[0]
 
         with full_precision(device, direct_convolutions=False):
             with torch.no_grad():
-                outputs = network(inputs.flatten(1).contiguous())
-            conditions = balls.conditions(outputs.shape[1]).to(device)
-            rows = (outputs.argmax(1) == labels).nonzero()[:, 0]
-            if len(rows):
-                lower, upper = (
-                    end.flatten(1).to(device)[rows] for end in (balls.lower, balls.upper)
-                )
-                start = random_points(lower, upper, seed)
-                rows = rows[
-                    worst_points(network, conditions[rows], lower, upper, start, self.steps)[1] >= 0
+                rows = (base.space.scores(network(regions.centre)).argmax(1) == labels).nonzero()[
+                    :, 0
                 ]
+            if len(rows):
+                start = random_starts(regions, rows, seed)
+                rows = rows[worst_points(network, regions, rows, start, self.steps)[1] >= 0]
         return inputs[rows].cpu(), labels[rows].cpu()
-
-    def _balls(self, inputs: Tensor, labels: Tensor) -> LocalRobustness:
-        radius = fit_to_inputs(self.radius, inputs[:1].shape, "radius", per_row=False)
-        return LocalRobustness(inputs, labels, radius, self.domain)
 
     def _regions(self, found: list[Batch]) -> LocalRobustness:
         inputs, labels = (torch.cat(part) for part in zip(*found))
-        balls = self._balls(inputs, labels)
+        balls = self.around(inputs, labels)
         lower, upper = balls.lower.flatten(1), balls.upper.flatten(1)
         later, earlier = BoxIndex(lower, upper).meeting(lower, upper)
         clash = (earlier < later) & (labels[earlier] != labels[later])
@@ -115,4 +121,4 @@ class AdversarialRegions:
             if other not in dropped:
                 dropped.add(one)
         rows = [row for row in range(len(labels)) if row not in dropped][: self.count]
-        return self._balls(inputs[rows], labels[rows])
+        return self.around(inputs[rows], labels[rows])

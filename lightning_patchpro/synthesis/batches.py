@@ -1,11 +1,11 @@
 """Labelled data from any source, as batches that every rank numbers alike."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
@@ -14,40 +14,46 @@ from torch.utils.data import (
     default_collate,
 )
 
-from ..properties.arguments import as_labels
+from ..properties.batches import Batch, split_batch
 from ..repair.search import batch_size
 from .ranks import Ranks
 
-Batch = tuple[Tensor, Tensor]
 LARGEST_BATCH = 250
 
 
-def split_batch(batch: Any) -> Batch:
-    """Inputs and labels, from a pair or from a mapping whose first two tensors they are."""
-    parts = batch
-    if isinstance(batch, Mapping):
-        tensors = {key: value for key, value in batch.items() if isinstance(value, Tensor)}
-        inputs = next(
-            (k for k in ("pixel_values", "image", "images", "inputs", "x") if k in tensors), None
-        )
-        labels = next((k for k in ("labels", "label", "target", "y") if k in tensors), None)
-        parts = [tensors[inputs], tensors[labels]] if inputs and labels else list(tensors.values())
-    if not isinstance(parts, Sequence) or len(parts) < 2 or not isinstance(parts[0], Tensor):
-        raise ValueError(
-            f"Data must be (input tensor, label) pairs, but got a {type(batch).__name__}."
-        )
-    if not parts[0].is_floating_point():
-        raise ValueError(
-            f"Inputs must be floats, but are {parts[0].dtype}. Scale images to [0, 1]."
-        )
-    return parts[0].float(), as_labels(parts[1], len(parts[0])).to(parts[0].device)
+@dataclass(frozen=True)
+class Fed:
+    """A loader whose batches go through Lightning's transfer hooks, each on its owner."""
+
+    HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+
+    loader: Any
+    owners: Sequence[Any]
+    device: torch.device
+
+    @torch.no_grad()
+    def __call__(self, batch: Any) -> Any:
+        before, transfer, after = (getattr(o, hook) for o, hook in zip(self.owners, self.HOOKS))
+        return after(transfer(before(batch, 0), self.device, 0), 0)
+
+
+def hook_owner(hook: str, datamodule: Any) -> Any:
+    """The data module, if it overrides that hook."""
+    inherited = getattr(getattr(datamodule, hook, None), "__qualname__", "DataHooks.")
+    return None if inherited.startswith("DataHooks.") else datamodule
 
 
 def deal(source: Any, ranks: Ranks, size: int | None = None) -> Iterator[Batch | None]:
     """Every batch of a Dataset, DataLoader, LightningDataModule or pair of arrays, in a fixed
     order; None in place of those that other ranks own."""
     if hasattr(source, "train_dataloader"):
-        source = _loader_of(source)
+        source = Fed(_loader_of(source), [source] * len(Fed.HOOKS), torch.device("cpu"))
+    hooks = source if isinstance(source, Fed) else None
+    source = source if hooks is None else hooks.loader
+
+    def split(batch: Any) -> Batch:
+        return split_batch(batch if hooks is None else hooks(batch))
+
     if (
         isinstance(source, tuple | list)
         and len(source) == 2
@@ -60,7 +66,7 @@ def deal(source: Any, ranks: Ranks, size: int | None = None) -> Iterator[Batch |
         loader is not None and loader.batch_sampler is None
     ):
         stream = DataLoader(dataset, size or 64) if loader is None else loader
-        yield from (split_batch(b) if ranks.owns(k) else None for k, b in enumerate(stream))
+        yield from (split(b) if ranks.owns(k) else None for k, b in enumerate(stream))
         return
     if not hasattr(dataset, "__getitem__") or isinstance(dataset, str):
         raise TypeError(
@@ -69,18 +75,23 @@ def deal(source: Any, ranks: Ranks, size: int | None = None) -> Iterator[Batch |
     collate = default_collate if loader is None else loader.collate_fn
     rows = list(range(len(dataset))) if loader is None else _rows_of(loader)
     if rows and size is None:
-        size = min(LARGEST_BATCH, batch_size(split_batch(collate([dataset[rows[0]]]))[0].numel()))
+        size = min(LARGEST_BATCH, batch_size(split(collate([dataset[rows[0]]]))[0].numel()))
     for piece, run in enumerate(BatchSampler(rows, size or 1, drop_last=False)):
-        yield split_batch(collate([dataset[row] for row in run])) if ranks.owns(piece) else None
+        yield split(collate([dataset[row] for row in run])) if ranks.owns(piece) else None
 
 
 def _rows_of(loader: DataLoader) -> list[int]:
     """The rows that the loader draws from, whatever its shuffling or sharding."""
-    if isinstance(loader.sampler, DistributedSampler):
-        return list(range(len(loader.dataset)))  # type: ignore[arg-type]
     sampler: Any = loader.batch_sampler
     with torch.random.fork_rng([]):
-        torch.manual_seed(0)
+        torch.default_generator.manual_seed(0)
+        if isinstance(loader.sampler, DistributedSampler):
+            shared: Any = loader.sampler.dataset
+            if shared is loader.dataset or not hasattr(shared, "reset"):
+                return list(range(len(shared)))
+            rows = copy.copy(shared)  # Lightning's view of the user's own sampler, as a data set
+            rows.reset()
+            return sorted({int(rows[k]) for k in range(len(rows))})
         if type(sampler) is BatchSampler:
             sampler = [copy.copy(sampler.sampler)]
             if getattr(sampler[0], "generator", None) is not None:

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..base.network import Base
 from ..bounds.precision import full_precision
 from ..properties.regions import Regions
-from ..properties.sampling import random_points
-from ..repair.search import ascend, batch_size
+from ..properties.sampling import finite_part
+from ..repair.search import ascend, batch_size, random_starts
 from .options import Sampling
 from .ranks import Ranks
 
@@ -33,7 +33,8 @@ def _hull(base: Base, regions: Regions, wanted: Tensor, sampling: Sampling, size
     with torch.no_grad():
         lowest = base(regions.centre[wanted])[1].nan_to_num(0, 0, 0)
     highest = lowest.clone()
-    widest = float((regions.upper[wanted] - regions.lower[wanted]).max())
+    lower, upper = finite_part(regions.lower[wanted], regions.upper[wanted])
+    widest = float((upper - lower).max())
     attacks: list[tuple[int, int, Any]] = [
         (sampling["pgd_rounds"], sampling["pgd_steps"], sampling["pgd_step_size"]),
         (sampling["fgsm_samples"], 1, widest / 2),  # one step of the radius, from a random start
@@ -52,10 +53,8 @@ def _hull(base: Base, regions: Regions, wanted: Tensor, sampling: Sampling, size
                 return outputs
 
             region, seed = wanted[rows], seed + 1
-            lower, upper = regions.lower[region], regions.upper[region]
-            start = random_points(lower, upper, seed)
             for _ in ascend(
-                observed, regions.conditions[region], lower, upper, start, steps, step_size
+                observed, regions, region, random_starts(regions, region, seed), steps, step_size
             ):
                 pass
     return torch.stack([lowest, highest])

@@ -1,19 +1,25 @@
 """Lays out a new repair, or grows an earlier one, and gives its patches their first weights."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..base.frozen import device_of
 from ..base.network import Base
 from ..bounds.backward import centre_and_radius
-from ..properties.definitions import Property
+from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
-from ..properties.sampling import sample_boxes
+from ..properties.sampling import finite_part
+from ..repair.anchors import Anchors
+from ..repair.boxes import Boxes
 from ..repair.patches import PatchBank
-from ..repair.repair import RegionPatches, Repair
+from ..repair.repair import RegionPatches, Repair, goals
+from ..serving.record import RepairRecord
+from .anchoring import find_anchors
+from .effort import too_costly
 from .features import sample_features
+from .fitting import base_for, regions_for
 from .options import Options
 from .ranks import Ranks
 
@@ -22,46 +28,133 @@ LINEAR_PATCH_WEIGHTS = 2**15
 
 
 def lay_out(
-    model: nn.Module, properties: Sequence[Property], options: Options, earlier: Repair | None
+    model: nn.Module, properties: Sequence[Any], options: Options, earlier: RepairRecord | None
 ) -> Repair:
-    """A repair whose new patches are zero. All that can be refused is refused here.
+    """A repair with its anchors, whose new patches are zero. All that can be refused is, here.
 
     Args:
         model: From `freeze`.
         earlier: Its regions come first, and keep their patches and boxes.
     """
-    if earlier is None:
-        first = max(properties, key=lambda one: one.lower.ndim)  # flat boxes adapt to shaped ones
-        _check_inputs(model, properties)
-        base = Base(model, sample_boxes(first.lower, first.upper), options.feature_layer)
+    old = None if earlier is None else earlier.repair.snapshot()
+    if old is None:
+        base = base_for(model, properties, options.feature_layer, options.output)
     else:
-        _check_fit(options, earlier)
-        base = earlier.base
-    regions = Regions.of(properties, base.input_shape, base.outputs).to(device_of(model))
-    patch_of = torch.arange(len(regions), device=regions.lower.device) * (not options.shared_patch)
-    sizes = _sizes(base, options) if earlier is None else earlier.patching.patches.sizes
-    patches = PatchBank.zeros(int(patch_of[-1]) + 1, sizes, regions.lower)
-    blank = [
-        regions.lower.new_zeros(len(regions), base.inputs)
-        for _ in range(2 * bool(base.feature_layer))
+        _check_fit(options, old)
+        base = old.base
+    if base.graph is None and not options.falls_back:
+        raise ValueError(_refusal(base))
+    parts = ([old.regions] if old else []) + ([regions_for(base, properties)] if properties else [])
+    regions = Regions.cat(parts)
+    if options.dose == "full" and len(regions.fade):
+        raise ValueError('Only the default dose can fade. Leave out fade, or dose="full".')
+    overlaps = Overlaps.of(regions)
+    anchors = _anchors(base, regions, overlaps, earlier)
+    boxes = _worth_bounding(base, regions, overlaps, anchors)
+    if old is not None:  # what it already has stays, bisected as it is
+        pair, kept = boxes.region * len(regions) + boxes.target, old.boxes
+        boxes = boxes[~torch.isin(pair, kept.region * len(regions) + kept.target)]
+    sizes = _sizes(base, options) if old is None else old.patching.patches.sizes
+    if base.graph is None or (
+        options.falls_back and too_costly(base.graph, regions.table.rows, sizes[0], len(boxes))
+    ):
+        boxes, sizes = boxes[:0], [1, base.outputs] if old is None else sizes
+    patching = _blank_patches(
+        base, regions, sizes, old, options, shared=options.shared_patch or not len(boxes)
+    )
+    repair = Repair(
+        base,
+        regions,
+        patching,
+        anchors,
+        old.boxes + boxes if old else boxes,
+        fallback=options.falls_back,
+    )
+    repair.overlaps = overlaps
+    return repair
+
+
+def ready_to_train(record: RepairRecord, options: Options) -> None:
+    """Give the repair from a checkpoint this fit's fallback, and anchors if it is in format 1."""
+    repair = record.repair
+    if not repair.projects:
+        repair.anchors = _anchors(repair.base, repair.regions, repair.overlaps, record)
+    repair.projects, repair.fallback = True, options.falls_back
+
+
+def _anchors(
+    base: Base, regions: Regions, overlaps: Overlaps, earlier: RepairRecord | None
+) -> Anchors:
+    settled, device = (
+        torch.zeros(len(regions), dtype=torch.bool, device="cpu"),
+        regions.lower.device,
+    )
+    if earlier is not None and earlier.certificate is not None:
+        settled[: len(earlier.certificate)] = earlier.certificate.proved
+    anchors = find_anchors(
+        regions.cpu(), Overlaps(*(part.cpu() for part in overlaps)), base.space, settled
+    )
+    regions.to(device)
+    return anchors.to(device)
+
+
+def _worth_bounding(base: Base, regions: Regions, overlaps: Overlaps, anchors: Anchors) -> Boxes:
+    """The goals, less those that no patch can prove."""
+    boxes = goals(regions, overlaps)
+    hopeless = torch.isin(boxes.target, boxes.target.new_tensor(anchors.impossible))
+    if base.feature_layer is None:
+        unbounded = regions.unbounded()
+        hopeless |= unbounded[boxes.region] & unbounded[boxes.target]
+    return boxes[~hopeless]
+
+
+def _blank_patches(
+    base: Base,
+    regions: Regions,
+    sizes: list[int],
+    old: Repair | None,
+    options: Options,
+    *,
+    shared: bool,
+) -> RegionPatches:
+    """The old patches, and zero ones for the other regions."""
+    count = len(regions) - (len(old.regions) if old else 0)
+    patch_of = torch.arange(count, device=regions.lower.device) * (not shared)
+    patches = PatchBank.zeros(min(count, 1) if shared else count, sizes, regions.lower)
+    ends = [
+        regions.lower.new_zeros(count, base.inputs) for _ in range(2 * bool(base.feature_layer))
     ]
-    if earlier is None:
-        features = (blank[0], blank[1]) if blank else None
-        return Repair(
-            base, regions, RegionPatches(patches, patch_of, features, options.clamp_features), None
+    clamps = options.clamp_features
+    if old is not None:
+        known = old.patching
+        ends = [torch.cat(pair) for pair in zip((known.feature_lower, known.feature_upper), ends)]  # type: ignore[arg-type]
+        patch_of = torch.cat([known.patch_of, patch_of + len(known.patches)])
+        patches, clamps = PatchBank.cat([known.patches, patches]), known.clamps
+    return RegionPatches(patches, patch_of, (ends[0], ends[1]) if ends else None, clamps)
+
+
+def _refusal(base: Base) -> str:
+    """Why there can be no patch, for those who asked for the paper's patch or nothing."""
+    refusal = base.refusal
+    remedies = [
+        "An anchor proves any model: use the default dose, and leave fallback and clamp_features on."
+    ]
+    if refusal is not None and any("softmax" in fault for fault in refusal.faults):
+        remedies.append(
+            "If the softmax is last, a patch can repair the logits, which give the same label. For "
+            "a file, use read_network(path, drop_softmax=True) or --drop-softmax."
         )
-    old = earlier.patching
-    features = None
-    if old.feature_lower is not None and old.feature_upper is not None:
-        features = (
-            torch.cat([old.feature_lower, blank[0]]),
-            torch.cat([old.feature_upper, blank[1]]),
+    elif refusal is not None and refusal.is_head:
+        remedies.append(
+            "For a patch, the output must depend on the input of feature_layer alone, with no skip "
+            "connection around it, and every layer from there on needs a rule."
         )
-    patch_of = torch.cat([old.patch_of, patch_of + len(old.patches)])
-    patching = RegionPatches(PatchBank.cat([old.patches, patches]), patch_of, features, old.clamps)
-    grown = Repair(base, Regions.cat([earlier.regions, regions]), patching, None)
-    grown.boxes = earlier.boxes + grown.boxes[grown.boxes.target >= len(earlier.regions)]
-    return grown
+    else:
+        remedies.append(
+            'If the last layers have rules, a patch can sit behind the others: feature_layer="auto" '
+            "or a layer's name (--feature-layer on the command line)."
+        )
+    return "\n".join([str(refusal or "The earlier repair's model has no bound."), *remedies])
 
 
 @torch.no_grad()
@@ -72,6 +165,8 @@ def initialise(repair: Repair, first_new: int, options: Options, ranks: Ranks) -
     """
     patching, patches = repair.patching, repair.patching.patches
     new = torch.arange(first_new, len(repair.regions), device=repair.device)
+    if not (repair.boxes.region >= first_new).any():
+        return
     if patching.feature_lower is not None and patching.feature_upper is not None:
         lower, upper = sample_features(repair.base, repair.regions, new, options.sampling, ranks)
         patching.feature_lower[new], patching.feature_upper[new] = lower, upper
@@ -114,7 +209,7 @@ def patch_extents(repair: Repair) -> tuple[Tensor, Tensor]:
 def _region_boxes(repair: Repair) -> tuple[Tensor, Tensor]:
     patching = repair.patching
     if patching.feature_lower is None or patching.feature_upper is None:
-        return repair.regions.lower, repair.regions.upper
+        return finite_part(repair.regions.lower, repair.regions.upper)
     return patching.feature_lower, patching.feature_upper
 
 
@@ -127,20 +222,12 @@ def _sizes(base: Base, options: Options) -> list[int]:
     return [min(columns, base.inputs), *options.patch_widths, base.outputs]
 
 
-def _check_inputs(model: nn.Module, properties: Sequence[Property]) -> None:
-    """A network from a file knows its size, which allows a plainer message than a failed run."""
-    if hasattr(model, "onnx_source"):
-        inputs = torch.Size(model.input_shape).numel()  # type: ignore[arg-type]
-        for one in properties:
-            if one.lower[0].numel() != inputs:
-                raise ValueError(
-                    f"{one.name or 'A property'} has {one.lower[0].numel()} inputs, "
-                    f"but the network has {inputs}."
-                )
-
-
 def _check_fit(options: Options, earlier: Repair) -> None:
     layer, widths = earlier.base.feature_layer, earlier.patching.patches.sizes[1:-1]
+    if options.output not in (None, earlier.base.output):
+        raise ValueError(f"The earlier repair has output={earlier.base.output!r}. Leave it out.")
+    if len(earlier.boxes) == 0:
+        return
     if options.feature_layer not in (None, layer, layer and "auto") or options.patch_widths not in (
         [],
         widths,

@@ -15,35 +15,32 @@ OVERSHOOT = 1.9
 LONGEST = 4.0
 
 
-class PolyakDescent(torch.optim.Optimizer):
+class PolyakSteps:
     """Subgradient descent in which each patch steps as far as its own loss says it must.
 
     The loss is known to end at zero, which gives Polyak's step: `loss / |gradient|^2`. It has
     the units of the outputs, so no learning rate needs tuning, and a proved patch stays put.
     Overshooting ends the descent in a few steps. While zero is out of reach, as before enough
-    bisection, the step shrinks whenever the loss rises. `lr` scales all steps.
+    bisection, the step shrinks whenever the loss rises.
     """
 
     def __init__(self, run: PatchTraining) -> None:
-        super().__init__(run.patches.parameters(), {"lr": 1.0})
         self.run = run
+        self.memory: dict[str, Any] = {}
         self._units: Tensor | None = None
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        with torch.enable_grad():
-            result = None if closure is None else closure()
+    def take(self, scale: float) -> None:
         loss, worst = self.run.patch_loss, self.run.patch_worst
         if not self.run.options.clip_loss:  # no zero to aim at: keep to the first step's length
-            worst = self._memory.setdefault("first", worst)
+            worst = self.memory.setdefault("first", worst)
         if not worst.any():
-            return result
+            return
         aim = self._pace(loss) * loss if self.run.options.clip_loss else None
         for rows in worst.nonzero()[:, 0].split(self.run.patches.boxes_at_a_time(1)):
-            self._descend(rows, worst[rows], None if aim is None else aim[rows])
-        return result
+            self._descend(rows, worst[rows], None if aim is None else aim[rows], scale)
 
-    def _descend(self, rows: Tensor, worst: Tensor, aim: Tensor | None) -> None:
+    def _descend(self, rows: Tensor, worst: Tensor, aim: Tensor | None, scale: float) -> None:
         """Move patches `rows` so that their loss would fall by `aim`, if it were linear."""
         moves, norm = [], torch.zeros_like(worst)
         for parameter, metric in self._metrics(rows, worst):
@@ -56,19 +53,14 @@ class PolyakDescent(torch.optim.Optimizer):
         if aim is not None:
             # Opposed clauses can cancel in the gradient, so the worst of them caps the step.
             length = (aim / norm).minimum(LONGEST * length)
-        length = length.nan_to_num(0, 0) * -self.param_groups[0]["lr"]
+        length = length.nan_to_num(0, 0) * -scale
         for parameter, direction in moves:
             parameter.index_add_(
                 0, rows, direction.mul_(length.view(-1, *[1] * (direction.ndim - 1)))
             )
 
-    @property
-    def _memory(self) -> dict[str, Any]:
-        """Checkpoints keep an optimiser's state only under one of its parameters."""
-        return self.state[self.run.patches.biases[-1]]
-
     def _pace(self, loss: Tensor) -> Tensor:
-        memory = self._memory
+        memory = self.memory
         if memory.get("iteration") != self.run.iteration:
             memory.update(iteration=self.run.iteration, pace=torch.full_like(loss, OVERSHOOT))
         else:
@@ -95,6 +87,25 @@ class PolyakDescent(torch.optim.Optimizer):
                 (bias, own),
             ]
         return metrics
+
+
+class PolyakDescent(torch.optim.Optimizer):
+    """`PolyakSteps` for a Trainer. `lr` scales all steps.
+
+    They are apart because making any `Optimizer` imports PyTorch's compiler, which takes seconds.
+    """
+
+    def __init__(self, run: PatchTraining) -> None:
+        super().__init__(run.patches.parameters(), {"lr": 1.0})
+        self.steps = PolyakSteps(run)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            result = None if closure is None else closure()
+        # Checkpoints keep an optimiser's state only under one of its parameters.
+        self.steps.memory = self.state[self.steps.run.patches.biases[-1]]
+        self.steps.take(self.param_groups[0]["lr"])
+        return result
 
 
 def check_optimizer(

@@ -4,8 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
-from ..properties.arguments import check_count
-from ..properties.definitions import as_radius
+from ..properties.arguments import as_radius, check_count
 from ..repair.dose import check_dose
 
 
@@ -29,7 +28,7 @@ def with_defaults(given: Mapping[str, Any] | None, defaults: Mapping[str, Any], 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The paper's M, R and K."""
+    """How long to refine: rounds of bisection, steps per round, and boxes split per round."""
 
     max_iterations: int = 25
     epochs_per_iteration: int = 10
@@ -53,6 +52,13 @@ class Options:
     clamp_features: bool = True
     clip_loss: bool = True
     sampling: Any = None
+    fallback: bool = True
+    output: int | str | None = None
+
+    @property
+    def falls_back(self) -> bool:
+        """The full dose and unclamped features ask for the paper's patch or nothing, too."""
+        return self.fallback and self.dose != "full" and self.clamp_features
 
     def __post_init__(self) -> None:
         check_dose(self.dose)

@@ -1,20 +1,20 @@
-"""The state of a repair in training, and its steps. Nothing here needs Lightning."""
+"""The state of a repair in training, and the paper's Algorithm 2."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..base.digest import digest, state_of
+from ..base.digest import digest
 from ..properties.conditions import violation
 from ..repair import proof
-from ..repair.allocation import Allocated
 from ..repair.patches import PatchBank
-from ..repair.proof import BaseBound, PatchedBound
+from ..repair.proof import PatchedBound
 from ..repair.repair import Repair
-from ..serving.network import RepairedNetwork
-from ..serving.saved import RepairRecord
+from ..serving.record import RepairRecord
+from ..terminal import Bar
+from .box_bounds import BoxBounds
+from .effort import Patience
 from .gradients import Gradients
 from .layout import initialise
 from .options import Options
@@ -24,17 +24,15 @@ HEADROOM = 2.0**-18
 """Training goes this far past the proof, relative to the outputs, so that the proof repeats on
 a machine that rounds differently."""
 
-BLIND_SHARE = 0.1
-"""What an axis scores, relative to the best, even if the bound is flat along it."""
-
 
 class PatchTraining:
     """Each rank bounds and trains on its own share of the boxes; all hold the same patches.
 
     Attributes:
-        first_new: Regions before this one come from an earlier repair.
+        earlier: The repair that this one grows from. Its regions are those before `first_new`.
         carried: Where the result takes its allocated regions from.
-        retired: `[patches]`: those that no longer train.
+        bounds: None outside a fit, and while they are out of date.
+        retired: `[patches]`: those that no longer train, as they are proved or `abandoned`.
         guards_retired: Set it for an optimiser that may move a weight whose gradient is zero.
         violation: `[boxes]`: the latest bound on each box's violation.
         patch_loss, patch_worst: `[patches]`: the latest loss, and its largest term.
@@ -50,17 +48,24 @@ class PatchTraining:
         self.repair, self.options, self.earlier = repair, options, earlier
         self.first_new, self.carried = first_new, earlier
         self.ranks = Ranks()
-        self.initialised = False
-        self.iteration = self.epoch = 0
-        self.guards_retired = False
-        self._base: BaseBound | None = None  # of this rank's boxes; None while it is out of date
+        self.initialised = self.guards_retired = False
+        self.bounds: BoxBounds | None = None
+        self.violation = repair.regions.lower.new_zeros(0)
+        self.patch_loss = self.patch_worst = repair.regions.lower.new_zeros(len(self.patches))
+        self.retired = self.patch_loss > 0
         self._kept: list[tuple[Tensor, list[Tensor]]] = []
+        self.restart()
 
     @property
     def patches(self) -> PatchBank:
         return self.repair.patching.patches
 
-    def begin(self, ranks: Ranks) -> None:
+    def restart(self) -> None:
+        """Give the schedule and every patch a fresh start."""
+        self.iteration = self.epoch = 0
+        self.patience, self.abandoned = Patience(self.repair), torch.zeros_like(self.retired)
+
+    def begin(self, ranks: Ranks, bar: Bar | None = None) -> None:
         """Bound the base on this rank's boxes. Earlier patches with no new goal are retired."""
         self.ranks, repair = ranks, self.repair
         if ranks.size > 1:
@@ -68,53 +73,60 @@ class PatchTraining:
         if not self.initialised:
             initialise(repair, self.first_new, self.options, ranks)
             self.initialised = True
-        self._base = proof.bound_base(repair, repair.boxes[ranks.share])
+        self.bounds = BoxBounds(repair, ranks, bar or Bar())
+        self.patience.count(bounded=0 if self.patience.spent else len(repair.boxes))
         self.violation = (
-            self._check(repair)
+            self.bounds.violations(repair)
             if self.first_new
             else repair.regions.lower.new_full((len(repair.boxes),), torch.inf)
         )
-        self.retired = torch.ones_like(self.patches.centre[:, 0], dtype=torch.bool)
-        self.retired[self._patch_of_box()[repair.boxes.target >= self.first_new]] = False
-        earlier, later = repair.overlaps(same_condition=True)  # these serve new properties too
-        self.retired[repair.patching.patch_of[earlier[later >= self.first_new]]] = False
-        self._kept = []
-        self._keep(self.retired)
+        earlier, later = repair.overlaps.pairs(
+            same_condition=True
+        )  # these serve new properties too
+        has_news = (repair.boxes.target >= self.first_new) | torch.isin(
+            repair.boxes.region, earlier[later >= self.first_new]
+        )
+        self.abandoned = self.abandoned.to(repair.device)
+        self.retired, self._kept = torch.zeros_like(self.abandoned), []
+        self._retire(self.abandoned | ~self._any_box(has_news))
 
     def loss(self) -> Tensor:
         """The paper's violation loss, with this rank's part of its gradient.
 
-        Each clause costs the bound of its best atom, clipped at zero. A patch at zero loss retires.
         The value is that of all ranks, so that an optimiser which reads it acts alike on each.
         """
-        assert self._base is not None
-        repair, patch = self.repair, self._patch_of_box()
+        assert self.bounds is not None
+        patch = self._patch_of_box()
         active = ~self.retired[patch]
-        report, gradients = self.violation.new_zeros(3, len(patch)), Gradients(self.patches)
-        for mine in self._pieces(active.nonzero()[:, 0]):
-            used, local = patch[mine].unique(return_inverse=True)
+        gradients, scores = Gradients(self.patches), self.violation.new_zeros(3, len(patch))
+        for boxes, base, conditions in self.bounds.pieces(active.nonzero()[:, 0]):
+            used, local = patch[boxes].unique(return_inverse=True)
             copy = self.patches.select(used).requires_grad_()
-            conditions = repair.regions.conditions[repair.boxes.target[mine]]
-            bound = PatchedBound.of(self._base[mine // self.ranks.size], copy, local, conditions)
-            scale = bound.scale.where(bound.scale > 2**-60, 1)  # outputs that tie at zero have none
-            costs = (bound.excess + HEADROOM * scale.nan_to_num(0, 0)).min(2).values
-            costs = costs.where(costs.isfinite(), 0)  # no weights can help there; a split may
-            costs = costs.relu() if self.options.clip_loss else costs
+            bound = PatchedBound.of(base, copy, local, conditions)
+            costs = self._costs(bound)
             gradients.add(costs.sum(), copy, used)
-            report[:, mine] = torch.stack(
+            scores[:, boxes] = torch.stack(
                 [violation(bound.excess), costs.sum(1), costs.abs().amax(1)]
             ).detach()
-        latest, total, worst = self.ranks.sum(report)
+        self._take_stock(active, *self.ranks.sum(scores))
+        return gradients.attach(self.patch_loss.sum())
+
+    def _costs(self, bound: PatchedBound) -> Tensor:
+        """`[boxes, clauses]`: each clause costs the bound of its best atom, clipped at zero."""
+        scale = bound.scale.where(bound.scale > 2**-60, 1)  # outputs that tie at zero have none
+        costs = (bound.excess + HEADROOM * scale.nan_to_num(0, 0)).min(2).values
+        costs = costs.where(costs.isfinite(), 0)  # no weights can help there; a split may
+        return costs.relu() if self.options.clip_loss else costs
+
+    def _take_stock(self, active: Tensor, latest: Tensor, loss: Tensor, worst: Tensor) -> None:
+        """Note a step's figures, which are per box. A patch at zero loss retires."""
+        patch, blank = self._patch_of_box(), loss.new_zeros(len(self.patches))
         self.violation = latest.where(active, self.violation)
-        blank = total.new_zeros(len(self.patches))
-        self.patch_loss = blank.index_add(0, patch, total)
+        self.patch_loss = blank.index_add(0, patch, loss)
         self.patch_worst = blank.scatter_reduce(0, patch, worst, "amax")
+        self.patience.count(trained=int(active.sum()))
         if self.options.clip_loss:
-            unfinished = torch.zeros_like(self.retired)
-            unfinished[patch[(total > 0) | ~(self.violation < 0)]] = True
-            self._keep(~unfinished & ~self.retired)
-            self.retired = self.retired | ~unfinished
-        return gradients.attach(total.sum())
+            self._retire(~self._any_box((loss > 0) | ~(self.violation < 0)))
 
     def sum_gradients(self) -> None:
         """Add up the ranks' gradients, for just the patches that have any."""
@@ -137,8 +149,25 @@ class PatchTraining:
         return not self.violation[~self.retired[self._patch_of_box()]].isfinite().all()
 
     def proved_count(self) -> int:
-        """How many properties the latest bounds prove."""
-        return int((proof.margins(self.repair, self.violation) > 0).sum())
+        """How many properties the latest bounds prove, or have been left to their anchors."""
+        repair = self.repair
+        proved = proof.margins(repair, self.violation) > 0
+        if repair.fallback:
+            proved |= repair.anchors.claimed & self.retired[repair.patching.patch_of]
+        return int(proved.sum())
+
+    def abandon_stalled(self) -> None:
+        """Leave the regions whose patches have stopped gaining to their anchors."""
+        if self.repair.fallback and self.options.clip_loss:
+            patch = self._patch_of_box()
+            worst = torch.zeros_like(self.patch_loss).scatter_reduce(
+                0, patch, self.violation, "amax"
+            )
+            has_no_anchor = self._any_box(~self.repair.anchors.claimed[self.repair.boxes.target])
+            self.abandoned = self.abandoned | (
+                self.patience.lost(worst) & ~self.retired & ~has_no_anchor
+            )
+            self._retire(self.abandoned)
 
     def worst_boxes(self, count: int) -> Tensor:
         """Up to `count` boxes of unretired patches that are not proved, the worst first."""
@@ -146,52 +175,17 @@ class PatchTraining:
         boxes = failing.nonzero()[:, 0]
         return boxes[self.violation[boxes].argsort(descending=True, stable=True)[:count]]
 
-    @torch.no_grad()
-    def best_axes(self, boxes: Tensor) -> Tensor:
-        """The axis along which to bisect each box, or -1 if it is a single point.
-
-        The paper scores an axis by the loss's slope times the box's width. A good patch cancels
-        that slope, so the base's own counts too; and a bound can be flat yet loose, so width
-        alone earns a little.
-        """
-        assert self._base is not None
-        axes = boxes.new_zeros(len(self.repair.boxes))
-        for mine in self._pieces(boxes):
-            chosen, base = self.repair.boxes[mine], self._base[mine // self.ranks.size]
-            bound = proof.bound_patched(self.repair, chosen, base)
-            best = bound.excess == bound.excess.amin(2, keepdim=True)
-            costly = (best & (bound.excess >= 0)).flatten(1)
-            slopes = (bound.slopes * costly[..., None]).amax(1).nan_to_num(0, 0)
-            slopes = base.influence.index_add(1, self.patches.columns, slopes)
-            lower, upper = self.repair.ends(chosen)
-            first, last = self.repair.ends(replace(chosen, path=chosen.path[:, :0]))
-            weight = slopes * (last - first)
-            weight = (weight / weight.amax(1, keepdim=True)).nan_to_num(1) + BLIND_SHARE
-            cut = lower / 2 + upper / 2
-            score = (weight * (upper - lower) / (last - first)).where(
-                (lower < cut) & (cut < upper), 0
-            )
-            axes[mine] = score.argmax(1).where(score.amax(1) > 0, -1)
-        return self.ranks.sum(axes)[boxes]
-
-    def bisect(self, boxes: Tensor, axes: Tensor) -> None:
-        """Split the boxes, and bound the base on the halves alone."""
+    def bisect(self, boxes: Tensor) -> None:
+        """Split each box along its best axis, unless it is a single point."""
+        bounds = self.bounds
+        assert bounds is not None
+        axes = bounds.best_axes(boxes)
         boxes, axes = boxes[axes >= 0], axes[axes >= 0]
-        if len(boxes) == 0:
-            return
-        repair, ranks, known, count = self.repair, self.ranks, self._base, len(self.repair.boxes)
-        assert known is not None
-        self._base = None
-        repair.boxes = repair.boxes.bisect(boxes, axes)
-        self.violation = torch.cat([self.violation, self.violation[boxes]])
-        changed = torch.cat([boxes, torch.arange(count, len(repair.boxes), device=boxes.device)])
-        mine = changed[changed % ranks.size == ranks.rank]
-        fresh = proof.bound_base(repair, repair.boxes[mine])
-        held, parts = len(repair.boxes[ranks.share]), []
-        for old, new in zip(vars(known).values(), vars(fresh).values()):
-            grown = torch.cat([old, old.new_empty(held - len(old), *old.shape[1:])])
-            parts.append(grown.index_copy_(0, mine // ranks.size, new))
-        self._base = BaseBound(*parts)
+        if len(boxes):
+            self.bounds = None  # in case Ctrl-C comes between
+            bounds.bisect(boxes, axes)
+            self.violation, self.bounds = torch.cat([self.violation, self.violation[boxes]]), bounds
+            self.patience.count(bounded=2 * len(boxes))
 
     @torch.no_grad()
     def restore_retired(self) -> None:
@@ -200,59 +194,38 @@ class PatchTraining:
             for parameter, value in zip(self.patches.parameters(), values):
                 parameter[rows] = value
 
-    def conclude(self, *, alone: bool = False) -> RepairedNetwork:
-        """Check a copy of the present weights, and hand it over with its certificate.
-
-        Args:
-            alone: Do not call on the other ranks, which may be gone or busy.
-        """
-        self.restore_retired()
-        repair, carried = self.repair.snapshot(), self.carried
-        latest = self._check(repair, alone)
-        if self.earlier is not None and _roll_back(repair, self.earlier, latest):
-            latest = self._check(repair, alone)
-        allocated = None
-        if carried is not None and carried.allocated is not None:  # unproved: their sums changed
-            tensors = carried.allocated.tensors()
-            allocated = Allocated(
-                repair, {**tensors, "proved": torch.zeros_like(tensors["proved"])}
-            )
-        capacity = carried.capacity if carried is not None and len(repair.regions.ball) else 0
-        record = RepairRecord(
-            repair, self.options.dose, proof.certify(repair, latest), allocated, capacity
-        )
-        repaired = RepairedNetwork(record, search=True)
-        if alone or self.ranks.size == 1:
-            return repaired
-        # Another rank's verdicts are about its own copy. They count only if that equals ours.
-        hashes = digest(state_of(repair)), repair.base.graph_digest, digest(vars(repair.boxes))
-        return repaired if self.ranks.agree(hashes) else self.conclude(alone=True)
-
     def release(self) -> None:
         """Free the bounds, which a later `begin` computes again."""
         self.restore_retired()
-        self._base, self._kept = None, []
+        self.bounds, self._kept = None, []
 
-    def _check(self, repair: Repair, alone: bool = False) -> Tensor:
-        if alone and self.ranks.size > 1:
-            return proof.violations(repair, repair.boxes)
-        latest, share = repair.regions.lower.new_zeros(len(repair.boxes)), self.ranks.share
-        latest[share] = proof.violations(repair, repair.boxes[share], self._base)
-        return self.ranks.sum(latest)
+    def progress(self) -> dict[str, Any]:
+        """What a checkpoint needs beyond the repair."""
+        counts = {
+            name: getattr(self, name) for name in ("first_new", "initialised", "iteration", "epoch")
+        }
+        return {**counts, "patience": self.patience.state(), "abandoned": self.abandoned.cpu()}
 
-    def _pieces(self, boxes: Tensor) -> Sequence[Tensor]:
-        """This rank's among those boxes, as many at a time as the patches can bound."""
-        mine = boxes[boxes % self.ranks.size == self.ranks.rank]
-        step = self.patches.boxes_at_a_time(self.repair.regions.conditions.rows)
-        return mine.split(step) if len(mine) else ()
+    def resume(self, progress: dict[str, Any]) -> None:
+        self.initialised, self.iteration, self.epoch = (
+            progress[k] for k in ("initialised", "iteration", "epoch")
+        )
+        if "patience" in progress:
+            self.patience.restore(progress["patience"])
+            self.abandoned = progress["abandoned"]
 
     def _patch_of_box(self) -> Tensor:
         return self.repair.patching.patch_of[self.repair.boxes.region]
 
-    def _keep(self, patches: Tensor) -> None:
-        if self.guards_retired and patches.any():
-            rows = patches.nonzero()[:, 0]
+    def _any_box(self, marked: Tensor) -> Tensor:
+        """The patches that have one of the marked boxes."""
+        return torch.zeros_like(self.retired).index_fill_(0, self._patch_of_box()[marked], True)
+
+    def _retire(self, patches: Tensor) -> None:
+        rows = (patches & ~self.retired).nonzero()[:, 0]
+        if self.guards_retired and len(rows):
             self._kept.append((rows, [p.detach()[rows] for p in self.patches.parameters()]))
+        self.retired = self.retired | patches
 
 
 def _check_same_on_all(repair: Repair, ranks: Ranks) -> None:
@@ -265,19 +238,3 @@ def _check_same_on_all(repair: Repair, ranks: Ranks) -> None:
                 f"The {what} differ between the processes, which must all repair the same thing. "
                 "Load them from one file, or call seed_everything before making them."
             )
-
-
-@torch.no_grad()
-def _roll_back(repair: Repair, earlier: RepairRecord, latest: Tensor) -> bool:
-    """An earlier patch that lost its proof to a new goal gets its old weights back."""
-    held = torch.ones(len(repair.regions), dtype=torch.bool, device=repair.device)
-    held[len(earlier.repair.regions) :] = False
-    if earlier.certificate is not None:
-        held[: len(earlier.certificate)] = (earlier.certificate.margin > 0).to(repair.device)
-    lost = ~(latest < 0) & held[repair.boxes.target]
-    failed = repair.patching.patch_of[repair.boxes.region[lost]].unique()
-    for now, before in zip(
-        repair.patching.patches.parameters(), earlier.repair.patching.patches.parameters()
-    ):
-        now[failed] = before.to(now)[failed]
-    return len(failed) > 0

@@ -3,7 +3,9 @@
 import torch
 
 from ..serving.network import RepairedNetwork
-from .optimizer import PolyakDescent
+from ..terminal import Bar
+from .conclusion import conclude
+from .optimizer import PolyakSteps
 from .options import Schedule
 from .patch_training import PatchTraining
 from .ranks import Ranks
@@ -14,6 +16,7 @@ def refine(run: PatchTraining, schedule: Schedule) -> bool:
 
     Patches whose loss reached zero have retired by now (the paper's set E has shrunk). Every R
     epochs, the K worst boxes are bisected along their best axes, for at most M iterations.
+    A patch that gains nothing from that leaves its regions to their anchors.
     """
     if run.finished or run.iteration >= schedule.max_iterations:
         return True
@@ -24,22 +27,32 @@ def refine(run: PatchTraining, schedule: Schedule) -> bool:
     run.iteration += 1
     if run.iteration == schedule.max_iterations:
         return True
-    boxes = run.worst_boxes(schedule.max_splits)
-    run.bisect(boxes, run.best_axes(boxes))
-    return False
+    run.abandon_stalled()
+    run.bisect(run.worst_boxes(schedule.max_splits))
+    return run.finished
+
+
+def show_progress(run: PatchTraining, bar: Bar) -> None:
+    if bar.shown:
+        note = f"iteration {run.iteration + 1}, {len(run.repair.boxes)} boxes"
+        bar.show("properties proved", run.proved_count(), len(run.repair.regions), note)
 
 
 @torch.inference_mode(False)
-def solve(run: PatchTraining, schedule: Schedule, ranks: Ranks) -> RepairedNetwork:
+def solve(
+    run: PatchTraining, schedule: Schedule, ranks: Ranks, bar: Bar | None = None
+) -> RepairedNetwork:
     """A whole fit without a `Trainer`: for the command line, and inside someone else's fit."""
     run.patches.requires_grad_(True)
-    run.begin(ranks)
-    optimizer = PolyakDescent(run)
+    bar = bar or Bar()
+    run.begin(ranks, bar)
+    steps = PolyakSteps(run)
     while True:
-        optimizer.zero_grad()
         with torch.enable_grad():
             run.loss().backward()
         run.sum_gradients()
-        optimizer.step()
+        steps.take(1.0)
+        show_progress(run, bar)
         if refine(run, schedule):
-            return run.conclude()
+            bar.close()
+            return conclude(run)

@@ -1,7 +1,6 @@
 """One repair from its inputs to its result, across fits and checkpoints."""
 
 import json
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -9,16 +8,17 @@ import torch
 from torch import nn
 
 from ..base.frozen import device_of, freeze
-from ..formats.vnnlib import read_vnnlib
-from ..properties.regions import Regions, flatten_properties
 from ..serving import folder, saved
 from ..serving.network import RepairedNetwork
-from ..serving.saved import RepairRecord
+from ..serving.record import RepairRecord
 from .adversarial import AdversarialRegions
-from .layout import lay_out
+from .conclusion import conclude
+from .fitting import regions_for
+from .layout import lay_out, ready_to_train
 from .options import Options
 from .patch_training import PatchTraining
 from .ranks import Ranks
+from .sources import read_properties
 
 
 class RepairTask:
@@ -47,9 +47,9 @@ class RepairTask:
         self.to(device)
         search = self.search or search
         if self.run is None and search is not None:
-            self._lay_out(search._find(self.model, ranks))
+            self._lay_out(search.find(self.model, ranks, self.options.output))
         elif self.run is None and self.earlier is not None:
-            self._train_on(self.earlier)
+            self._lay_out(None)
         if self.run is None:
             raise ValueError(
                 "There are no properties to repair. Pass some to PatchRepairModule, or fit with a "
@@ -74,7 +74,7 @@ class RepairTask:
         if self.result is None:
             with torch.inference_mode(False):
                 if self.run is not None and self.run.initialised:
-                    self.result = self.run.conclude(alone=True)
+                    self.result = conclude(self.run, alone=True)
                 elif self.earlier is not None:
                     self.result = RepairedNetwork(replace(self.earlier, dose=self.options.dose))
                 else:
@@ -95,10 +95,7 @@ class RepairTask:
         elif run.carried is not None:
             record = replace(record, allocated=run.carried.allocated, capacity=run.carried.capacity)
         manifest, tensors = saved.pack(record)
-        progress = {
-            name: getattr(run, name) for name in ("first_new", "initialised", "iteration", "epoch")
-        }
-        return {"manifest": json.dumps(manifest), "tensors": tensors, "progress": progress}
+        return {"manifest": json.dumps(manifest), "tensors": tensors, "progress": run.progress()}
 
     def restore(self, state: dict[str, Any]) -> None:
         if not state:
@@ -112,50 +109,38 @@ class RepairTask:
             self.result = RepairedNetwork(
                 replace(record, dose=self.options.dose, repair=record.repair.snapshot())
             )
+        with torch.inference_mode(False):
+            ready_to_train(record, self.options)
         self.run = PatchTraining(
             record.repair, self.options, self.earlier, state["progress"]["first_new"]
         )
         self.run.carried = record
-        for name in ("initialised", "iteration", "epoch"):
-            setattr(self.run, name, state["progress"][name])
+        self.run.resume(state["progress"])
 
-    def _lay_out(self, properties: Any) -> None:
-        properties = flatten_properties(_read_paths(properties))
-        earlier = None
-        if self.earlier is not None:
-            old = self.earlier.repair
-            if Regions.of(properties, old.base.input_shape, old.base.outputs).same_as(old.regions):
-                self._train_on(self.earlier)
-                return
-            earlier = old.snapshot()
+    def _lay_out(self, given: Any) -> None:
+        """With no properties, or those of the earlier repair, that one is trained further."""
+        properties, earlier = [] if given is None else read_properties(given), self.earlier
+        if (
+            earlier
+            and properties
+            and regions_for(earlier.repair.base, properties).same_as(earlier.repair.regions)
+        ):
+            properties = []
         with torch.inference_mode(False):
             repair = lay_out(self.model, properties, self.options, earlier).to(self.device)
-        self.run = PatchTraining(
-            repair, self.options, self.earlier, 0 if earlier is None else len(earlier.regions)
+        first_new = len(earlier.repair.regions) if earlier and properties else 0
+        self.run, self.result = PatchTraining(repair, self.options, earlier, first_new), None
+        self.run.initialised = (
+            earlier is not None and not properties and len(earlier.repair.boxes) > 0
         )
-        self.result = None
-
-    def _train_on(self, earlier: RepairRecord) -> None:
-        self.run, self.result = (
-            PatchTraining(earlier.repair.snapshot(), self.options, earlier),
-            None,
-        )
-        self.run.initialised = True
 
     def _open(self, start_from: Any) -> RepairRecord:
         if isinstance(start_from, RepairedNetwork):
             return saved.unpack(*saved.pack(start_from.record()), self.model, "The earlier repair")
-        return saved.unpack(*folder.read(start_from), self.model, f"The repair in {start_from}")
-
-
-def _read_paths(properties: Any) -> Any:
-    if isinstance(properties, str | os.PathLike):
-        return read_vnnlib(properties)
-    return (
-        [_read_paths(part) for part in properties]
-        if isinstance(properties, list | tuple)
-        else properties
-    )
+        stored = folder.read(start_from)
+        return saved.unpack(
+            stored.manifest, stored.tensors, self.model, f"The repair in {start_from}"
+        )
 
 
 def _check_same_task(run: PatchTraining, record: RepairRecord) -> None:
@@ -169,7 +154,7 @@ def _check_same_task(run: PatchTraining, record: RepairRecord) -> None:
         (r.base.feature_layer, r.patching.clamps, len(r.patching.patches), r.patching.patches.sizes)
         for r in (theirs, mine)
     )
-    if there != here:
+    if there != here and len(mine.boxes):
         raise ValueError(
             "The checkpoint was made with other settings: its feature layer, clamp, number of "
             f"patches and their sizes are {there}, and here they are {here}."

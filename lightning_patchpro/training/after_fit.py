@@ -1,28 +1,34 @@
 """The callback that repairs a user's own LightningModule."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..base.digest import state_of
 from ..base.frozen import freeze
 from ..bounds.precision import float32_by_default
+from ..properties.batches import split_batch
 from ..repair.certificate import Certificate
-from ..serving.folder import check_target
+from ..serving.files import Directory
 from ..serving.network import RepairedNetwork
 from ..synthesis.adversarial import AdversarialRegions, NothingToRepair
-from ..synthesis.batches import deal
+from ..synthesis.batches import Fed, deal, hook_owner
+from ..synthesis.conclusion import verdict
 from ..synthesis.options import Options, Schedule, with_defaults
 from ..synthesis.ranks import Ranks
 from ..synthesis.refinement import solve
 from ..synthesis.task import RepairTask
+from ..zoo.weights import load_weights
+from .folders import log_folder
 
 
 class AfterFitLogic:
-    """When the fit ends, repairs the final model and saves the repair beside the checkpoints.
+    """When the fit ends, repairs the model and saves the repair beside the checkpoints.
 
     The model, the logged results and the random state stay as they were. Whatever would refuse
     the model does so when training starts, not hours later.
@@ -30,8 +36,11 @@ class AfterFitLogic:
     Args:
         properties: As for `PatchRepairModule`. Or leave them out and give a `radius`, to find
             `count` adversarial examples in the validation data, or else in the training data.
+            Batches go through the transfer hooks first, so the radius is in the model's units.
         domain: As for `LocalRobustness`.
         dirpath: Where to save. By default `repair/` in the checkpoints' folder.
+        checkpoint: `"best"` repairs the weights of `ModelCheckpoint`'s best file, and `"last"`
+            those that the fit ends with.
         options: `PatchRepairModule`'s keywords from `dose` to `sampling`.
 
     Attributes:
@@ -47,11 +56,14 @@ class AfterFitLogic:
         count: int = 100,
         domain: Any = (0.0, 1.0),
         dirpath: str | Path | None = None,
+        checkpoint: str = "last",
         **options: Any,
     ) -> None:
         if (properties is None) == (radius is None):
             raise ValueError("RepairAfterFit needs either properties or a radius.")
-        self._own_data = properties is None
+        if checkpoint not in ("last", "best"):
+            raise ValueError(f'checkpoint must be "last" or "best", but got {checkpoint!r}.')
+        self._own_data, self._best = properties is None, checkpoint == "best"
         self._properties = (
             AdversarialRegions(None, radius, count, domain) if properties is None else properties
         )
@@ -60,6 +72,7 @@ class AfterFitLogic:
             **{key: options.pop(key) for key in vars(Schedule()) if key in options}
         )
         self._options = Options(**options)
+        self._watch: tuple[Any, list[Tensor]] | None = None
         self.dirpath = dirpath
         self.repaired: RepairedNetwork | None = None
 
@@ -73,49 +86,97 @@ class AfterFitLogic:
                 f'precision="{trainer.precision}" casts the model, and proofs are about float32. '
                 "After this fit, repair model.float() with a PatchRepairModule."
             )
+        keeps_best = getattr(trainer.checkpoint_callback, "monitor", None) is not None
+        if self._best and not keeps_best and not trainer.fast_dev_run:
+            raise ValueError(
+                'checkpoint="best" needs a ModelCheckpoint(monitor=...) as the first checkpoint '
+                "callback of the Trainer."
+            )
         if self.dirpath is not None:
-            check_target(Path(self.dirpath).expanduser())
-        with torch.random.fork_rng():
-            properties = self._wanted(trainer)
+            Directory(self.dirpath).check_writable()
+        with torch.random.fork_rng(), self._wanted(trainer, pl_module) as properties:
             if isinstance(properties, AdversarialRegions):
-                # Any region shows whether the model can be bounded.
+                # Any region shows whether the model and the data will do.
                 inputs, labels = next(filter(None, deal(properties.source, Ranks(), 8)))
-                properties = properties._balls(inputs[:1], labels[:1])
+                properties = properties.around(inputs, labels, rows=1)
             RepairTask(pl_module, properties, self._options)
+
+    def on_validation_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if self._own_data and batch_idx == dataloader_idx == 0:
+            fed: list[Tensor] = []
+            hook = pl_module.register_forward_pre_hook(
+                lambda _, given: fed.extend(t.clone() for t in given[:1] if isinstance(t, Tensor))
+            )
+            self._watch = hook, fed
+
+    def on_validation_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, *_: Any, **__: Any
+    ) -> None:
+        """Regions around the batches are of no use if `validation_step` feeds something else."""
+        if self._watch is None:
+            return
+        (hook, fed), self._watch = self._watch, None
+        hook.remove()
+        inputs = split_batch(batch)[0].flatten()
+        if fed and not any(x.flatten().equal(inputs.to(x)) for x in fed):
+            raise ValueError(
+                "validation_step changes the inputs before it calls the model, so regions around "
+                "the batches would miss them. Move that step into forward or "
+                "on_after_batch_transfer, or pass RepairAfterFit the properties."
+            )
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         ranks, beside = Ranks.of(trainer), getattr(trainer.checkpoint_callback, "dirpath", None)
-        folder = Path(self.dirpath or Path(beside or trainer.log_dir, "repair"))
-        with torch.random.fork_rng(), float32_by_default():
-            task = RepairTask(
-                _as_on_rank_zero(trainer, pl_module), self._wanted(trainer), self._options
-            )
+        folder = self.dirpath or Directory(beside or log_folder(trainer)) / "repair"
+        with (
+            torch.random.fork_rng(),
+            float32_by_default(),
+            self._wanted(trainer, pl_module) as wanted,
+        ):
+            task = RepairTask(self._weights(trainer, pl_module), wanted, self._options)
             try:
-                run = task.prepare(ranks, trainer.strategy.root_device)
+                training = task.prepare(ranks, trainer.strategy.root_device)
             except NothingToRepair as error:
                 warnings.warn(str(error), stacklevel=2)
                 return
-            self.repaired = solve(run, self._schedule, ranks).to(task.home)
+            self.repaired = solve(training, self._schedule, ranks).to(task.home)
         if trainer.is_global_zero:
-            self.repaired.save(folder)
-            print(f"{self.certificate}\nSaved the repair in {folder}")
+            print(verdict(self.repaired))
+            if not trainer.fast_dev_run:  # which leaves no files
+                self.repaired.save(folder)
+                print(f"Saved the repair in {folder}")
         trainer.strategy.barrier()
 
-    def _wanted(self, trainer: Any) -> Any:
+    @contextmanager
+    def _wanted(self, trainer: Any, model: Any) -> Iterator[Any]:
+        """The properties. Meanwhile, hooks that ask are told that this is validation."""
+        stage = trainer.state.stage
         if self._own_data:
             loaders = trainer.val_dataloaders or trainer.train_dataloader
             loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
-            self._properties.source = loaders[0] if isinstance(loaders, list | tuple) else loaders
-        return self._properties
+            loader = loaders[0] if isinstance(loaders, list | tuple) else loaders
+            owners = [hook_owner(hook, trainer.datamodule) or model for hook in Fed.HOOKS]
+            self._properties.source, trainer.validating = Fed(loader, owners, model.device), True
+        try:
+            yield self._properties
+        finally:
+            trainer.state.stage = stage
+            if self._own_data:
+                self._properties.source = None
 
-
-def _as_on_rank_zero(trainer: Any, model: nn.Module) -> nn.Module:
-    """Ranks end with their own batch-norm statistics. Rank 0's are the ones in checkpoints."""
-    if trainer.world_size == 1:
-        return model
-    copy = freeze(model)
-    state = state_of(copy)
-    first = trainer.strategy.broadcast({name: tensor.cpu() for name, tensor in state.items()})
-    for name, tensor in state.items():
-        tensor.copy_(first[name])
-    return copy
+    def _weights(self, trainer: Any, model: nn.Module) -> nn.Module:
+        """Ranks end with their own batch-norm statistics. Rank 0's are the ones in checkpoints."""
+        copy, best = freeze(model), getattr(trainer.checkpoint_callback, "best_model_path", "")
+        if self._best and not trainer.fast_dev_run:
+            if not best:
+                raise ValueError('checkpoint="best", but this fit saved no best checkpoint.')
+            if trainer.is_global_zero:
+                load_weights(copy, best)
+        if trainer.world_size > 1:
+            state = state_of(copy)
+            first = trainer.strategy.broadcast({name: t.cpu() for name, t in state.items()})
+            for name, tensor in state.items():
+                tensor.copy_(first[name])
+        return copy

@@ -32,12 +32,11 @@ def report(writer: Any, repaired: RepairedNetwork, step: int) -> None:
         return repair.base(points)[0]
 
     clean, lower, upper = regions.centre[rows], regions.lower[rows], regions.upper[rows]
-    attacked, _ = worst_points(base, regions.conditions[rows], lower, upper, clean, steps=10)
+    attacked, _ = worst_points(base, regions, rows, clean, steps=10)
     for name, points in (("clean", clean), ("attacked", attacked)):
         labels = [
             regions.label[rows],
-            base(points).argmax(1),
-            repaired(points).flatten(1).argmax(1),
+            *(repair.base.space.scores(n(points)).argmax(1) for n in (base, repaired.flat)),
         ]
         captions = [
             f"label {label}\nbefore {before}, after {after}"

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,11 +10,12 @@ from torch.utils.data import DistributedSampler
 
 from ..bounds.precision import float32_by_default
 from ..evaluation.measures import Evaluation, table
-from ..serving.folder import write_file
-from ..synthesis.batches import split_batch
+from ..properties.batches import split_batch
+from ..serving.files import Directory
 from ..synthesis.ranks import Ranks
 from ..synthesis.task import RepairTask
 from .data import Dealt, Epoch
+from .folders import log_folder
 
 AGREED = {"sync_dist": True, "rank_zero_only": True}
 """Logs a value that all ranks already share. Lightning then neither asks for a reduction nor
@@ -30,6 +30,7 @@ class EvaluationHooks:
     _task: RepairTask
     _settings: Any
     _evaluation: Evaluation | None = None
+    _table = ""
 
     def on_validation_start(self) -> None:
         self._start_evaluation(attacks=False)
@@ -49,7 +50,13 @@ class EvaluationHooks:
     def on_test_epoch_end(self) -> None:
         self._report("test")
 
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+    def on_validation_end(self) -> None:
+        self._print_table()
+
+    def on_test_end(self) -> None:
+        self._print_table()
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
         if not isinstance(batch, Tensor):
             batch = (batch if isinstance(batch, Sequence) else split_batch(batch))[0]
         return self._task.repaired()(batch)
@@ -101,7 +108,14 @@ class EvaluationHooks:
         for name, sides in results.items():
             for side, value in sides.items():
                 self.log(f"{stage}/{'base_' * (side == 'base')}{name}", value, **AGREED)
-        folder = self.trainer.log_dir  # every rank must ask
+        folder = Directory(log_folder(self.trainer))
         if self.trainer.is_global_zero:
-            print(table(results))
-            write_file(Path(folder, f"{stage}.json"), json.dumps(results, indent=1).encode())
+            self._table = table(results)
+            if not self.trainer.fast_dev_run:  # which leaves no files
+                folder.write({f"{stage}.json": json.dumps(results, indent=1).encode()})
+
+    def _print_table(self) -> None:
+        """Only now, when the progress bar has left its line."""
+        if self._table:
+            print(f"\n{self._table}")
+        self._table = ""

@@ -13,17 +13,22 @@ from ..bounds.precision import float32_by_default
 from ..evaluation.measures import EvaluationSettings, check_settings
 from ..properties.definitions import Property
 from ..repair.certificate import Certificate
+from ..serving.export import export_onnx
 from ..serving.network import RepairedNetwork
 from ..synthesis.adversarial import AdversarialRegions
+from ..synthesis.conclusion import conclude, verdict
 from ..synthesis.optimizer import PolyakDescent, check_optimizer
 from ..synthesis.options import Options, Sampling, Schedule
 from ..synthesis.patch_training import PatchTraining
 from ..synthesis.ranks import Ranks
+from ..synthesis.refinement import show_progress
 from ..synthesis.task import RepairTask
+from ..terminal import Bar
 from . import board
 from .data import Epoch
 from .evaluation_hooks import AGREED, EvaluationHooks
 from .refinement import RefinementLogic
+from .terminal import FitDisplay
 
 
 class ModuleLogic(EvaluationHooks):
@@ -33,15 +38,18 @@ class ModuleLogic(EvaluationHooks):
 
     Args:
         model: The network to repair, in float32.
-        properties: `LocalRobustness`, `SafetyProperty`, a VNN-LIB file, the result of
-            `read_vnnlib`, or a list of these; or `AdversarialRegions`. None takes them from a
+        properties: `Rule`, `LocalRobustness`, `SafetyProperty`, a VNN-LIB file, the folder of a
+            saved repair, or a list of these; or `AdversarialRegions`. None takes them from a
             `RepairDataModule`, a checkpoint or `start_from`.
         dose: `"minimal"` changes an output only as far as it must. `"full"` is the paper's sum.
-        feature_layer: Repair behind this module's input, for a network too large to bound.
+        fallback: Let an anchor carry the proof where a patch cannot. Without it, and with the
+            full dose or unclamped features, a proof is the paper's patch or nothing.
+        output: The tensor to repair, if the model returns several: an index or a key.
+        feature_layer: Put the patch behind this module's input, in a network too large to bound.
             `"auto"` is the last linear layer.
-        max_iterations: The paper's M.
-        epochs_per_iteration: The paper's R.
-        max_splits: The paper's K: how many boxes to bisect per iteration.
+        max_iterations: How many rounds of bisection to allow (the paper's M).
+        epochs_per_iteration: How many training steps to take per round (R).
+        max_splits: How many boxes to bisect per round (K).
         patch_widths: The hidden widths of a ReLU patch. With none, patches are linear.
         shared_patch: One patch for all regions, not one each.
         patch_inputs: How many inputs or features a patch reads; the widest are chosen. By default
@@ -57,7 +65,8 @@ class ModuleLogic(EvaluationHooks):
     """
 
     _refinement: type[RefinementLogic]
-    print: Any
+    _lifted_limit = False
+    announces_verdict = True
     save_hyperparameters: Any
 
     def __init__(
@@ -66,6 +75,8 @@ class ModuleLogic(EvaluationHooks):
         properties: Property | AdversarialRegions | Sequence[Any] | str | os.PathLike | None = None,
         *,
         dose: str = "minimal",
+        fallback: bool = True,
+        output: int | str | None = None,
         feature_layer: str | None = None,
         max_iterations: int = 25,
         epochs_per_iteration: int = 10,
@@ -92,6 +103,8 @@ class ModuleLogic(EvaluationHooks):
             clamp_features,
             clip_loss,
             sampling,
+            fallback,
+            output,
         )
         self._settings = check_settings(evaluation)
         for name, make in (("optimizer", optimizer), ("lr_scheduler", lr_scheduler)):
@@ -104,6 +117,7 @@ class ModuleLogic(EvaluationHooks):
         self._saved_optimizer: str | None = None
         self._task = RepairTask(model, properties, options, start_from)
         self._validation_limit: Any = None
+        self._display: FitDisplay | None = None
         self._adopt_patches()
         self.save_hyperparameters({**vars(self._schedule), **vars(options)})
 
@@ -117,8 +131,37 @@ class ModuleLogic(EvaluationHooks):
         """The verdict on each property, from a last check of the final weights."""
         return self.repaired.certificate
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Any:
         return self.repaired(x)
+
+    def to_onnx(self, file_path: Any = None, input_sample: Any = None, **kwargs: Any) -> None:
+        """`repaired.export_onnx`, to a path or a buffer. It needs no sample."""
+        if file_path is None or kwargs.keys() - {"export_params", "verbose", "dynamo"}:
+            raise ValueError(
+                "A repair is not traced, so to_onnx takes a path or a buffer and none of the "
+                "exporter's options: it is repaired.export_onnx(path)."
+            )
+        if hasattr(file_path, "write"):
+            file_path.write(export_onnx(self.repaired.record()))
+        else:
+            self.repaired.export_onnx(file_path)
+
+    def __prepare_scriptable__(self) -> Any:
+        return self.repaired.__prepare_scriptable__()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A repair ends by its own schedule, so a Trainer with no `max_epochs` needs no limit.
+
+        Lightning settles on one before any hook runs, but after it has handed itself over.
+        """
+        if (
+            name == "trainer"
+            and value is not None
+            and value.state.fn == "fit"
+            and value.max_epochs is None
+        ):
+            value.fit_loop.max_epochs, self._lifted_limit = -1, True
+        super().__setattr__(name, value)
 
     def training_step(self, batch: Any = None, batch_idx: int = 0) -> Tensor:
         """One step of the paper's Algorithm 2, on all boxes whose patch is not yet proved."""
@@ -134,6 +177,7 @@ class ModuleLogic(EvaluationHooks):
             self.log(
                 name, value, prog_bar=True, on_step=False, on_epoch=True, batch_size=1, **AGREED
             )
+        show_progress(run, self._bar)
         # Lightning divides by this, but an epoch has just one batch.
         return loss * self.trainer.accumulate_grad_batches
 
@@ -178,43 +222,43 @@ class ModuleLogic(EvaluationHooks):
             self._adopt_patches()
             # Validation attacks the result, which would cost far more than the epoch before it.
             self._validation_limit, trainer.limit_val_batches = trainer.limit_val_batches, 0
+            self._display = FitDisplay(trainer)
 
     def on_train_start(self) -> None:
         trainer, run = self.trainer, self._run
         if trainer.ckpt_path is None:
-            run.iteration = run.epoch = 0
+            run.restart()
         run.guards_retired = not all(isinstance(o, PolyakDescent) for o in trainer.optimizers)
         self._task.result = None
         if isinstance(trainer.model, nn.parallel.DistributedDataParallel):
             # As in `no_sync`. DDP would send the whole bank each step, retired patches too.
             trainer.model.require_backward_grad_sync = False
-        run.begin(Ranks.of(trainer))
+        run.begin(Ranks.of(trainer), self._bar)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)  # type: ignore[misc]
         self._run.restore_retired()
 
-    def on_train_epoch_end(self) -> None:
-        run = self._run
-        if run.epoch == 0 and run.iteration and self.trainer.progress_bar_callback:
-            proved = f"{run.proved_count()}/{len(run.repair.regions)}"
-            self.print(f"iteration {run.iteration}: proved {proved}, {len(run.repair.boxes)} boxes")
-
     def on_train_end(self) -> None:
         trainer, run = self.trainer, self._run
-        self._task.result = repaired = run.conclude()
+        self._task.result = repaired = conclude(run)
         run.release()
         run.patches.zero_grad()
         if trainer.is_global_zero:
             for logger in trainer.loggers:
                 if hasattr(getattr(logger, "experiment", None), "add_histogram"):
                     board.report(logger.experiment, repaired, trainer.global_step)
-            if trainer.progress_bar_callback:  # closed by now, so `self.print` would be lost
-                print(repr(repaired.certificate).rpartition("\n")[2])
+        if self._bar.shown and self.announces_verdict:
+            self._bar.say(verdict(repaired, brief=True))
 
     def teardown(self, stage: str) -> None:
         if self._validation_limit is not None:
             self.trainer.limit_val_batches, self._validation_limit = self._validation_limit, None
+        if self._display is not None:
+            self._display.close(self.trainer)
+        if self._lifted_limit:  # for whatever this Trainer fits next
+            self.trainer.fit_loop.max_epochs = None
+        self._display, self._lifted_limit = None, False
         self._task.to(self._task.home)
 
     def train_dataloader(self) -> Epoch:
@@ -238,6 +282,10 @@ class ModuleLogic(EvaluationHooks):
                 "This is not a PatchRepairModule's checkpoint. If it is your model's, load it "
                 "with zoo.load_weights(model, path) and pass that model."
             )
+
+    @property
+    def _bar(self) -> Bar:
+        return Bar() if self._display is None else self._display.bar
 
     @property
     def _run(self) -> PatchTraining:

@@ -12,9 +12,9 @@ class RefinementLogic:
     `PatchRepairModule` adds one, with its own settings, unless the `Trainer` has one.
 
     Args:
-        max_iterations: The paper's M.
-        epochs_per_iteration: The paper's R.
-        max_splits: The paper's K: how many boxes to bisect per iteration.
+        max_iterations: How many rounds of bisection to allow (the paper's M).
+        epochs_per_iteration: How many training steps to take per round (R).
+        max_splits: How many boxes to bisect per round (K).
     """
 
     def __init__(

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 from torch.utils.data import Dataset
 
 from ..formats.files import PathLike
-from ..serving.folder import write_file
+from ..serving.files import write_file
 from .datasets import mnist
 from .weights import load_weights
 
@@ -32,7 +32,7 @@ def mnist_network(
     if name not in WIDTHS:
         raise ValueError(f"There is no MNIST network {name!r}. There are {', '.join(WIDTHS)}.")
     with torch.random.fork_rng([]):
-        torch.manual_seed(0)
+        torch.default_generator.manual_seed(0)
         stem = [nn.Conv2d(1, 16, 4, stride=2, padding=1), nn.ReLU()] if name == "cnn" else []
         sizes = (16 * 14 * 14 if stem else 784, *WIDTHS[name], 10)
         layers = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.ReLU())]

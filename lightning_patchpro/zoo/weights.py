@@ -1,5 +1,7 @@
 """Loads a user's weights."""
 
+import io
+import os
 import pickle
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..formats.files import PathLike
+from ..serving.files import Directory, PathLike
 
 
 def load_weights(model: nn.Module, path: PathLike) -> nn.Module:
@@ -17,7 +19,7 @@ def load_weights(model: nn.Module, path: PathLike) -> nn.Module:
 
     A prefix that a wrapper put on the keys, such as `module.` or `model.`, is dropped.
     """
-    saved, wanted = _read(Path(path).expanduser()), model.state_dict()
+    saved, wanted = _read(path), model.state_dict()
     needed = {key for key in wanted if not key.endswith("num_batches_tracked")}
     anchor = min(needed, default="")
     prefixes = ["", *(key.removesuffix(anchor) for key in saved if key.endswith(f".{anchor}"))]
@@ -47,13 +49,16 @@ def load_weights(model: nn.Module, path: PathLike) -> nn.Module:
     return model
 
 
-def _read(path: Path) -> Mapping[str, Tensor]:
-    if not path.is_file():
-        raise FileNotFoundError(f"No weights found: looked for {path.absolute()}.")
+def _read(path: PathLike) -> Mapping[str, Tensor]:
+    parent, name = os.path.split(os.fspath(path))
+    folder = Directory(parent or ".")
+    if (data := folder.read(name)) is None:
+        place = folder / name if folder.remote else Path(folder / name).absolute()
+        raise FileNotFoundError(f"No weights found: looked for {place}.")
     try:
-        if path.suffix.lower() == ".safetensors":
-            return safetensors.torch.load_file(path)
-        saved = torch.load(path, map_location="cpu", weights_only=True)
+        if name.lower().endswith(".safetensors"):
+            return safetensors.torch.load(data)
+        saved = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except (
         safetensors.SafetensorError,
         pickle.UnpicklingError,

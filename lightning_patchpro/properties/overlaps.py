@@ -1,0 +1,113 @@
+"""Which regions hold an input, and which share one."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import balls
+from .arguments import LARGEST
+from .box_index import ELEMENTS, BoxIndex, confirmed
+from .conditions import take
+from .regions import NO_LABEL, Regions
+
+
+class RegionIndex:
+    """The indicator. A region that fades counts with the band around it."""
+
+    def __init__(self, regions: Regions) -> None:
+        lower, upper, is_ball = regions.lower, regions.upper, regions.radius.isfinite()
+        if len(regions.fade):
+            lower = (lower - regions.fade).clamp(min=-LARGEST)
+            upper = (upper + regions.fade).clamp(max=LARGEST)
+        self.numbers = [mask.nonzero()[:, 0] for mask in (~is_ball, is_ball) if mask.any()]
+        self.parts: list[BoxIndex | balls.BallIndex] = []
+        for numbers in self.numbers:
+            rows = slice(None) if len(self.numbers) == 1 else numbers
+            ends = lower[rows], upper[rows]
+            self.parts.append(
+                balls.BallIndex(regions.centre[rows], regions.radius[rows], *ends)
+                if is_ball[numbers[0]]
+                else BoxIndex(*ends)
+            )
+
+    def holding(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """All pairs (point, region) with the flat point in the region."""
+        found = [part.holding(points) for part in self.parts]
+        if len(found) == 1:
+            return found[0]
+        regions = [take(numbers, pairs[1]) for numbers, pairs in zip(self.numbers, found)]
+        return torch.cat([pairs[0] for pairs in found]), torch.cat(regions)
+
+
+class Overlaps(NamedTuple):
+    """Pairs of regions that may share an input, and whether each pair has one condition."""
+
+    earlier: Tensor
+    later: Tensor
+    same: Tensor
+
+    @staticmethod
+    def of(regions: Regions) -> "Overlaps":
+        """Pairs with different labels are refused."""
+        is_ball = regions.radius.isfinite()
+        round_, boxes = is_ball.nonzero()[:, 0], (~is_ball).nonzero()[:, 0]
+        pairs = []
+        if len(round_):
+            first, second = balls.meeting(regions.centre[round_], regions.radius[round_])
+            pairs.append((round_[first], round_[second]))
+        if len(boxes):
+            first, second = meeting(regions, take(regions.lower, boxes), take(regions.upper, boxes))
+            pairs += [
+                (boxes[first], second),
+                (second[is_ball[second]], boxes[first][is_ball[second]]),
+            ]
+        earlier, later = (torch.cat(side) for side in zip(*pairs))
+        earlier, later = earlier[earlier < later], later[earlier < later]
+        first, second = regions.label[earlier], regions.label[later]
+        clash = (first != second) & (first != NO_LABEL) & (second != NO_LABEL)
+        if clash.any():
+            raise ValueError(_describe_clash(regions, earlier[clash], later[clash]))
+        return Overlaps(earlier, later, regions.table.kind[earlier] == regions.table.kind[later])
+
+    def pairs(self, *, same_condition: bool) -> tuple[Tensor, Tensor]:
+        chosen = self.same == same_condition
+        return self.earlier[chosen], self.later[chosen]
+
+
+def meeting(regions: Regions, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """All pairs (box, region) that may share a point."""
+    box, region = BoxIndex(regions.lower, regions.upper).meeting(lower, upper)
+    if regions.radius.isinf().all():
+        return box, region
+    far = balls.reach(regions.radius, lower.shape[1]) * 1.001
+
+    def near(box: Tensor, region: Tensor) -> Tensor:
+        centre = take(regions.centre, region)
+        gap = centre.clamp(take(lower, box), take(upper, box)) - centre
+        return ~(gap.norm(dim=1) > balls.reach(far[region], lower.shape[1]))
+
+    return confirmed(box, region, near, lower.shape[1])
+
+
+def _describe_clash(regions: Regions, earlier: Tensor, later: Tensor) -> str:
+    norm = 2 if regions.radius[earlier].isfinite().any() else torch.inf
+    step = max(1, ELEMENTS // regions.centre.shape[1])
+    distance = torch.cat(
+        [
+            (take(regions.centre, first) - take(regions.centre, second)).norm(norm, dim=1)
+            for first, second in zip(earlier.split(step), later.split(step))
+        ]
+    )
+    closest = distance.argmin()
+    first, second = int(earlier[closest]), int(later[closest])
+    more = f" ({len(earlier) - 1} more pairs clash too)" if len(earlier) > 1 else ""
+    remedy = (
+        f"Use a radius below {distance[closest] / 2:.6g}, or drop one of them."
+        if distance[closest] > 0
+        else "They have the same centre, so no radius separates them: drop one of them."
+    )
+    return (
+        f"Regions {first} (label {int(regions.label[first])}) and {second} (label "
+        f"{int(regions.label[second])}) overlap, and no input can have both labels{more}. {remedy}"
+    )

@@ -1,0 +1,73 @@
+"""Refuses properties that would be proved of something other than what their author meant."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..base.frozen import device_of
+from ..base.network import Base, with_chosen_output
+from ..properties.clauses import Atom
+from ..properties.definitions import ClauseProperty, SafetyProperty
+from ..properties.regions import Regions
+from ..properties.sampling import sample_boxes
+from ..terminal import printable
+
+
+def base_for(
+    model: nn.Module, properties: Sequence[Any], feature_layer: str | None, output: int | str | None
+) -> Base:
+    """The frozen model, captured on the first of the properties that have the most axes."""
+    model = with_chosen_output(model, output)
+    if hasattr(model, "onnx_source"):  # a file knows its size, which allows a plainer message
+        inputs = torch.Size(model.input_shape).numel()  # type: ignore[arg-type]
+        for one in properties:
+            if (given := torch.Size(one.shape).numel()) != inputs:
+                name = printable(getattr(one, "name", "")) or "A property"
+                raise ValueError(f"{name} has {given} inputs, but the network has {inputs}.")
+    first = max(properties, key=lambda one: len(one.shape))  # flat boxes adapt to shaped ones
+    return Base(
+        model, sample_boxes(first.lower, first.upper).view(-1, *first.shape), feature_layer, output
+    )
+
+
+def regions_for(base: Base, properties: Sequence[Any]) -> Regions:
+    """The properties in the internal form, on the model's device."""
+    if getattr(base.model, "dropped_softmax", False):
+        _check_same_on_logits(properties)
+    regions = Regions.of(properties, base.input_shape, base.space)
+    if (domain := getattr(base.model, "domain", None)) is not None:
+        _check_domain(regions, *(end.cpu() for end in domain))
+    return regions.to(device_of(base.model))
+
+
+def _check_same_on_logits(properties: Sequence[Any]) -> None:
+    """A property file speaks of the network file's own outputs, which were probabilities."""
+
+    def compares_two(atom: Atom) -> bool:
+        weights = [weight for _, weight in atom.outputs]
+        return not weights or (
+            len(weights) == 2 and not (sum(weights) or atom.inputs or atom.limit)
+        )
+
+    for one in properties:
+        is_file = isinstance(one, ClauseProperty) and not isinstance(one, SafetyProperty)
+        if is_file and not all(compares_two(atom) for clause in one.condition for atom in clause):
+            raise ValueError(
+                f"{printable(one.name)} limits a probability, which says nothing of the logits "
+                "that remain when the softmax is dropped. Keep the softmax: leave out "
+                "--drop-softmax, or drop_softmax."
+            )
+
+
+def _check_domain(regions: Regions, low: torch.Tensor, high: torch.Tensor) -> None:
+    slack = 1e-3 * (high - low)
+    outside = (regions.lower > high + slack) | (regions.upper < low - slack)
+    for region, axis in outside.nonzero()[:1].tolist():
+        raise ValueError(
+            f"{regions.title(region)} lies wholly outside the network's domain: its input {axis} "
+            f"runs from {regions.lower[region, axis]:g} to {regions.upper[region, axis]:g}, and "
+            f"the network's from {low[axis]:g} to {high[axis]:g}. A .nnet network takes normalised "
+            "inputs: write the bounds as (x - mean) / range, with the figures in its header."
+        )

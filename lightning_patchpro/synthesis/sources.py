@@ -1,0 +1,30 @@
+"""Properties, from any of the forms in which they may be given."""
+
+import os
+from typing import Any
+
+from ..formats.vnnlib import read_vnnlib
+from ..properties.regions import flatten_properties
+from ..serving import folder, saved
+from ..serving.files import Directory
+
+
+def read_properties(given: Any) -> list[Any]:
+    """Properties, VNN-LIB files, saved repairs' folders, or nested lists of these, as one list."""
+    return flatten_properties(_read(given))
+
+
+def _read(given: Any) -> Any:
+    if isinstance(given, list | tuple):
+        return [_read(part) for part in given]
+    if not isinstance(given, str | os.PathLike):
+        return given
+    if not is_folder(given):
+        return read_vnnlib(given)
+    stored = folder.read(given)
+    return saved.unpack_regions(stored.manifest, stored.tensors, f"The repair in {given}")
+
+
+def is_folder(path: str | os.PathLike[str]) -> bool:
+    place = Directory(path)
+    return place.remote is not None or os.path.isdir(place.root)
