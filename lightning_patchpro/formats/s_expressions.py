@@ -1,47 +1,86 @@
-"""The parenthesised syntax of SMT-LIB."""
+"""The parenthesised syntax of SMT-LIB, read as a stream so that no tree is ever held."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 
 MAX_DEPTH = 100
 
-_TOKEN = re.compile(r"[()]|[^\s()]+")
+Form = list[str] | Iterator["Form | str"]
+"""A parenthesised list. A short one of words alone comes whole; any other is read on demand."""
+
+_WORD = re.compile(r'[^\s();"|\[]++(?:\s*+\[[\d\s,]*+\])?|"[^"]*"|\|[^|]*\||\S')
+_TOKEN = re.compile(
+    r"""\s*+(?:
+        \( ( [^();"|]{0,1000}+ ) \)     # a flat list
+      | \( ( [a-z]++(?=\s*+\() | )      # another opens, with a head such as `assert` if plain
+      | ( \) )
+      | ( ;.* | \Z )
+      | ("""
+    + _WORD.pattern
+    + "))",
+    re.VERBOSE,
+)
+_FLAT, _OPEN, _CLOSE, _COMMENT = range(1, 5)
 
 
-@dataclass(slots=True)
-class Form:
-    """A parenthesised list, and the line on which it opens."""
+class Parser:
+    """Iterates over the top-level forms. What is left unread of a form is skipped.
 
-    line: int
-    items: list["Form | str"]
+    Indices stay with their name, and `spend` is told of the work.
 
-    def error(self, message: str) -> ValueError:
-        return ValueError(f"line {self.line}: {message}")
-
-
-def parse(text: str) -> Iterator[Form]:
-    """The top-level forms.
-
-    >>> next(parse("(a (b)) ; note"))
-    Form(line=1, items=['a', Form(line=1, items=['b'])])
+    >>> [list(form) for form in Parser("(a (b X[0, 1])) ; note", lambda steps: None)]
+    [['a', ['b', 'X[0, 1]']]]
     """
-    open_forms: list[Form] = []
-    for number, line in enumerate(text.split("\n"), 1):
-        for match in _TOKEN.finditer(line.partition(";")[0]):
-            token = match.group()
-            if token == "(":
-                if len(open_forms) == MAX_DEPTH:
-                    raise ValueError(f"line {number}: nested deeper than the limit of {MAX_DEPTH}")
-                open_forms.append(Form(number, []))
-            elif not open_forms:
-                raise ValueError(f"line {number}: expected '(', but got {token[:40]!r}")
-            elif token != ")":
-                open_forms[-1].items.append(token)
-            elif len(open_forms) == 1:
-                yield open_forms.pop()
+
+    def __init__(self, text: str, spend: Callable[[int], None]) -> None:
+        self._text, self._spend = text, spend
+        self._tokens = _TOKEN.finditer(text)
+        self._position = self._command = 0
+
+    @property
+    def line(self) -> int:
+        """The line that reading has reached."""
+        return self._text.count("\n", 0, self._position) + 1
+
+    def __iter__(self) -> Iterator[Form]:
+        for item in self._items(0, ""):
+            if isinstance(item, str):
+                raise ValueError(f"expected '(', but got {describe(item)}")
+            self._command = self._position
+            yield item
+
+    def _items(self, depth: int, head: str) -> Iterator[Form | str]:
+        if head:
+            yield head
+        spend, size = self._spend, len(self._text)
+        for token in self._tokens:
+            self._position = token.end()
+            kind = token.lastindex
+            if kind == _FLAT:
+                text = token[_FLAT]
+                words = _WORD.findall(text) if "[" in text else text.split()
+                spend(1 + len(words) // 4)
+                yield words
+            elif kind == _CLOSE and depth:
+                return
+            elif kind == _OPEN:
+                spend(2)
+                if depth == MAX_DEPTH:
+                    raise ValueError(f"nested deeper than the limit of {MAX_DEPTH}")
+                inner = self._items(depth + 1, token[_OPEN])
+                yield inner
+                for _ in inner:
+                    pass
             else:
-                open_forms[-2].items.append(open_forms[-1])
-                open_forms.pop()
-    if open_forms:
-        raise open_forms[0].error("this '(' is never closed. Is the file truncated?")
+                spend(1)
+                cut = depth and self._position == size
+                if kind != _COMMENT and not cut:
+                    yield token[0].lstrip()
+        if depth:
+            self._position = self._command
+            raise ValueError("this '(' is never closed. Is the file truncated?")
+
+
+def describe(item: Form | str) -> str:
+    """The item, short and printable, for a message."""
+    return repr(item[:40]) if isinstance(item, str) else "a list"

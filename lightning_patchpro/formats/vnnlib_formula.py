@@ -1,157 +1,180 @@
-"""VNN-LIB commands as a formula in disjunctive normal form, in exact arithmetic."""
+"""Runs the commands of a VNN-LIB file, and gathers its asserts into one conjunction.
+
+A strict inequality is widened, so that its boundary counts as unsafe. Each number is rounded once,
+to the nearest float64. That cannot cross a float32, so a box loses no float32 input.
+"""
 
 import itertools
-import math
 import re
-from collections.abc import Iterable
-from fractions import Fraction
-from typing import NamedTuple
+from collections.abc import Iterator
 
-from .s_expressions import Form
+from ..properties.clauses import Atom
+from .s_expressions import Form, Parser, describe
+from .vnnlib_boxes import Conjunction
+from .vnnlib_limits import KEEP, Budget
+from .vnnlib_terms import NUMBER, Term, Terms
+from .vnnlib_variables import Variables
 
-MAX_CLAUSES = 10_000
-MAX_INEQUALITIES = 10_000_000
-
-_NUMBER = re.compile(r"[-+]?(\d{1,400}\.?\d{0,400}|\.\d{1,400})([eE][-+]?\d{1,3})?", re.ASCII)
-_VARIABLE = re.compile(r"([XY])_(0|[1-9]\d{0,8})", re.ASCII)
+_LARGEST, _SMALLEST = 2.0**127, 2.0**-99
+_TOO_LARGE = "a number is too large for float32. For an input with no bound, leave the bound out"
+_VERSION = re.compile(r"<?[12](\.\d+)*>?")
+_IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "exit")
+_SIGN = {"<=": 1, "<": 1, ">=": -1, ">": -1}
 _OPPOSITE = {"<=": ">", "<": ">=", ">=": "<", ">": "<="}
-
-Variable = tuple[str, int]
-Sum = dict[Variable | None, Fraction]
-"""A linear term. The key None holds the constant."""
+_EQUAL, _UNEQUAL = ("=", "=="), ("!=", "distinct")
 
 
-class Inequality(NamedTuple):
-    """`sum(weight * variable) <= limit`. A strict one is widened to this, on the safe side."""
+class FormulaReader:
+    """Reads `text`, and adds what it declares to `variables`."""
 
-    weights: dict[Variable, Fraction]
-    limit: Fraction
+    def __init__(self, text: str, variables: Variables, budget: Budget) -> None:
+        self._parser = Parser(text, budget.spend)
+        self._variables, self._budget = variables, budget
+        self._terms = Terms(variables, budget)
+        self.ends_in_bounds = False
+        """Whether the last assert did no more than bound inputs."""
 
+    def read(self) -> Conjunction:
+        unsafe = Conjunction()
+        try:
+            for command in self._parser:
+                self._run(iter(command), unsafe)
+        except ValueError as error:
+            raise ValueError(f"line {self._parser.line}: {error}") from None
+        return unsafe
 
-Disjunction = list[list[Inequality]]
+    def _run(self, items: Iterator[Form | str], unsafe: Conjunction) -> None:
+        head = next(items, "")
+        if head == "assert":
+            before = len(unsafe.atoms) + len(unsafe.choices)
+            self._require(next(items, ""), unsafe, False)
+            self.ends_in_bounds = before == len(unsafe.atoms) + len(unsafe.choices)
+            if next(items, None) is not None:
+                raise ValueError("assert takes one formula. Is a ')' missing before this?")
+        elif head in ("declare-const", "declare-fun"):
+            name, rest = next(items, ""), list(itertools.islice(items, 3))
+            if not isinstance(name, str) or rest not in (["Real"], [[], "Real"]):
+                raise ValueError("expected (declare-const NAME Real)")
+            self._variables.declare_scalar(name)
+        elif head == "declare-network":
+            self._variables.declare_network(items)
+        elif head == "vnnlib-version":
+            version = next(items, "")
+            if not isinstance(version, str) or not _VERSION.fullmatch(version):
+                raise ValueError(f"VNN-LIB 1 and 2 are read, but this is {describe(version)}")
+        elif head not in _IGNORED:
+            raise ValueError(f"expected a declaration or an assert, but got {describe(head)}")
 
-
-class Formula:
-    """The declared variables, and the conjunction of all asserts as `disjuncts`."""
-
-    def __init__(self, commands: Iterable[Form]) -> None:
-        self.variables: dict[str, Variable] = {}
-        asserted = []
-        for command in commands:
-            head, *rest = command.items or [""]
-            if head == "declare-const" or (head == "declare-fun" and len(rest) == 3):
-                self._declare(command)
-            elif head == "assert" and len(rest) == 1:
-                asserted.append(self._formula(rest[0], command, negated=False))
-            elif head in ("vnnlib-version", "declare-network"):
-                raise command.error("this is VNN-LIB 2; only version 1.0 is read")
-            elif head not in ("set-logic", "set-info", "check-sat", "get-model", "exit"):
-                raise command.error("expected (declare-const NAME Real) or (assert FORMULA)")
-        self.disjuncts = _conjoin(asserted)
-
-    def count(self, kind: str) -> int:
-        """How many variables `X` or `Y` there are."""
-        numbers = {number for letter, number in self.variables.values() if letter == kind}
-        missing = next(k for k in itertools.count() if k not in numbers)
-        if missing < len(numbers) or not numbers:
-            raise ValueError(f"{kind}_{missing} is not declared")
-        return len(numbers)
-
-    def _declare(self, command: Form) -> None:
-        name = command.items[1] if len(command.items) >= 3 else None
-        match = _VARIABLE.fullmatch(name) if isinstance(name, str) else None
-        if not match or command.items[-1] != "Real":
-            raise command.error("expected (declare-const X_0 Real), with a name X_k or Y_k")
-        self.variables[match[0]] = (match[1], int(match[2]))
-
-    def _formula(self, form: Form | str, parent: Form, *, negated: bool) -> Disjunction:
-        if form in ("true", "false"):
-            return [[]] if (form == "true") != negated else []
-        if isinstance(form, str) or not form.items or not isinstance(form.items[0], str):
-            raise parent.error("expected a formula such as (<= X_0 1.0)")
-        head, rest = form.items[0], form.items[1:]
-        if head == "not" and len(rest) == 1:
-            return self._formula(rest[0], form, negated=not negated)
-        if head in ("and", "or"):
-            parts = [self._formula(part, form, negated=negated) for part in rest]
-            every = (head == "and") != negated
-        elif (head in _OPPOSITE or head == "=") and len(rest) >= 2:
-            relations = ["<=", ">="] if head == "=" else [head]
-            parts = [
-                _compare(form, _OPPOSITE[relation] if negated else relation, left, right)
-                for left, right in itertools.pairwise(self._term(part, form) for part in rest)
-                for relation in relations
-            ]
-            every = not negated
-        else:
-            raise form.error(f"cannot read ({head} ...) with {len(rest)} operands")
-        if every:
-            return _conjoin(parts)
-        _check_size(sum(map(len, parts)), sum(len(one) for part in parts for one in part))
-        return [disjunct for part in parts for disjunct in part]
-
-    def _term(self, form: Form | str, parent: Form) -> Sum:
+    def _require(self, form: Form | str, into: Conjunction, negated: bool) -> None:
+        """Add the formula, or its negation, to the conjunction."""
+        if isinstance(form, list) and len(form) == 3 and self._shortcut(form, into, negated):
+            return
         if isinstance(form, str):
-            if form in self.variables:
-                return {self.variables[form]: Fraction(1)}
-            if _NUMBER.fullmatch(form):
-                return {None: Fraction(form)}
-            raise parent.error(f"{form[:40]!r} is neither a number nor a declared variable")
-        head, *rest = form.items or [""]
-        if head not in ("+", "-", "*", "/") or not rest:
-            raise form.error("this term is not linear: only +, -, * and / are allowed")
-        first, *others = (self._term(part, form) for part in rest)
-        if head == "-" and not others:
-            return _combine({}, first, Fraction(-1))
-        for other in others:
-            if head in ("+", "-"):
-                first = _combine(first, other, Fraction(1 if head == "+" else -1))
-                continue
-            if head == "*" and set(first) <= {None}:
-                first, other = other, first
-            if not set(other) <= {None}:
-                raise form.error("this term is non-linear: it multiplies or divides by a variable")
-            factor = other.get(None, Fraction(0))
-            if head == "/" and factor == 0:
-                raise form.error("division by zero")
-            first = _combine({}, first, factor if head == "*" else 1 / factor)
-        return first
+            if form not in ("true", "false"):
+                raise ValueError(f"expected a formula such as (<= X_0 1.0), not {describe(form)}")
+            self._budget.spend(1)
+            into.possible &= (form == "true") != negated
+            return
+        items = iter(form)
+        head = next(items, "")
+        if head == ("or" if negated else "and"):
+            for item in items:
+                self._require(item, into, negated)
+        elif head in ("and", "or"):
+            alternatives: list[Conjunction] = []
+            for item in items:
+                self._require(item, self._alternative(alternatives), negated)
+            into.choose(alternatives, self._budget)
+        elif head == "not":
+            self._require(next(items, ""), into, not negated)
+            if next(items, None) is not None:
+                raise ValueError("not takes one formula")
+        elif isinstance(head, str) and (head in _SIGN or head in _EQUAL or head in _UNEQUAL):
+            self._chain(head, items, into, negated != (head in _UNEQUAL))
+        else:
+            raise ValueError(f"expected and, or, not or a comparison, but got {describe(head)}")
+
+    def _alternative(self, alternatives: list[Conjunction]) -> Conjunction:
+        self._budget.spend(KEEP)
+        alternatives.append(Conjunction())
+        return alternatives[-1]
+
+    def _shortcut(self, words: list[str], into: Conjunction, negated: bool) -> bool:
+        """Add `(<= X_0 1.5)`, `(>= Y_0 Y_1)` or their like, of which large files consist.
+
+        They need no arithmetic. False if the words are anything else.
+        """
+        relation, left, right = words
+        if relation not in _SIGN:
+            return False
+        sign = -_SIGN[relation] if negated else _SIGN[relation]
+        known = self._variables.known
+        if (first := known.get(left)) is None:
+            if NUMBER.fullmatch(left):
+                return False
+            first = self._variables.find(left)
+        if NUMBER.fullmatch(right):
+            limit = sign * float(right)
+            if abs(limit) >= _LARGEST:
+                raise ValueError(_TOO_LARGE)
+            if first >= 0:
+                into.bound(first if sign > 0 else ~first, limit)
+                return True
+            atom = Atom(((~first, -1.0 * sign),), (), 0.0 - limit)
+        elif first < 0 and (second := known.get(right, 0)) < 0 and first != second:
+            atom = Atom(tuple(sorted([(~first, -1.0 * sign), (~second, 1.0 * sign)])), (), 0.0)
+        else:
+            return False
+        self._budget.spend(KEEP)
+        into.atoms.append(atom)
+        return True
+
+    def _chain(
+        self, head: str, operands: Iterator[Form | str], into: Conjunction, negated: bool
+    ) -> None:
+        """Add a comparison of each operand with the next."""
+        alternatives: list[Conjunction] = []
+        pairs = 0
+        for left, right in itertools.pairwise(map(self._terms.read, operands)):
+            pairs += 1
+            difference = self._terms.difference(left, right)
+            for relation in (head,) if head in _SIGN else ("<=", ">="):
+                if negated:
+                    self._compare(difference, _OPPOSITE[relation], self._alternative(alternatives))
+                else:
+                    self._compare(difference, relation, into)
+        if not pairs or (pairs > 1 and head in _UNEQUAL):
+            raise ValueError(f"{head} takes two operands")
+        if negated:
+            into.choose(alternatives, self._budget)
+
+    def _compare(self, term: Term, relation: str, into: Conjunction) -> None:
+        """Add `term RELATION 0`."""
+        (numerators, denominator), sign = term, _SIGN[relation]
+        limit = -sign * numerators.get(None, 0)
+        weights = [(key, sign * n) for key, n in numerators.items() if n and key is not None]
+        if not weights:
+            into.possible &= limit > 0 or (limit == 0 and "=" in relation)
+        elif len(weights) == 1 and weights[0][0] >= 0:
+            axis, weight = weights[0]
+            into.bound(axis if weight > 0 else ~axis, _quotient(limit, abs(weight)))
+        else:
+            # The opposite of `a @ v <= b` is `-a @ v < -b`.
+            self._budget.spend(KEEP + len(weights))
+            outputs, inputs = [], []
+            for key, weight in weights:
+                value = _quotient(-weight, denominator)
+                if abs(value) <= _SMALLEST:
+                    raise ValueError("a coefficient is too small for float32. Rescale its row")
+                if key < 0:
+                    outputs.append((~key, value))
+                else:
+                    inputs.append((key, value))
+            bound = _quotient(-limit, denominator)
+            into.atoms.append(Atom(tuple(sorted(outputs)), tuple(sorted(inputs)), bound))
 
 
-def _combine(first: Sum, second: Sum, factor: Fraction) -> Sum:
-    total = dict(first)
-    for key, value in second.items():
-        total[key] = total.get(key, 0) + factor * value
-    return {key: value for key, value in total.items() if value}
-
-
-def _compare(form: Form, relation: str, left: Sum, right: Sum) -> Disjunction:
-    small, large = (left, right) if "<" in relation else (right, left)
-    difference = _combine(small, large, Fraction(-1))
-    limit = -difference.get(None, Fraction(0))
-    weights = {key: value for key, value in difference.items() if key is not None}
-    if not weights:
-        return [[]] if limit > 0 or (limit == 0 and "=" in relation) else []
-    if len(weights) > 1 and any(kind == "X" for kind, _ in weights):
-        raise form.error("an input may only be compared with a constant, so that regions are boxes")
-    if not all(abs(value) < 2**127 for value in (limit, *weights.values())):
-        raise form.error("a number is too large for float32")
-    if not all(abs(value) > 2**-99 for value in weights.values()):
-        raise form.error("a coefficient is too small for float32")
-    return [[Inequality(weights, limit)]]
-
-
-def _conjoin(parts: list[Disjunction]) -> Disjunction:
-    common = [inequality for part in parts if len(part) == 1 for inequality in part[0]]
-    choices = [part for part in parts if len(part) != 1]
-    count = math.prod(map(len, choices))
-    _check_size(count, count * (len(common) + sum(max(map(len, c), default=0) for c in choices)))
-    return [[*common, *itertools.chain(*choice)] for choice in itertools.product(*choices)]
-
-
-def _check_size(clauses: int, inequalities: int) -> None:
-    if clauses > MAX_CLAUSES or inequalities > MAX_INEQUALITIES:
-        raise ValueError(
-            f"it expands past the limit of {MAX_CLAUSES:,} clauses or {MAX_INEQUALITIES:,} "
-            "inequalities. Split it into several files"
-        )
+def _quotient(above: int, below: int) -> float:
+    if abs(above) >= below << 127:
+        raise ValueError(_TOO_LARGE)
+    return above / below

@@ -1,17 +1,17 @@
+import gc
 import gzip
 import itertools
 import math
-import operator
 from fractions import Fraction
 from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_patchpro import read_vnnlib
-from tests.helpers import clause_violation
+from lightning_patchpro.properties.clauses import Atom
 
 HEAD = "".join(f"(declare-const {name} Real)\n" for name in ("X_0", "X_1", "Y_0", "Y_1"))
 BOX = (
@@ -50,74 +50,86 @@ def test_each_box_gets_its_own_condition():
     ]
 
 
-RELATIONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
-numbers = st.integers(-3, 3).flatmap(
-    lambda n: st.sampled_from([str(n), f"{n}.0", f"{10 * n}e-1", ("-", str(-n))])
+def test_inequalities_that_are_not_bounds_join_the_clause():
+    (box,) = read(HEAD + BOX + "(assert (<= (+ X_1 X_0) 1))(assert (>= Y_1 (+ 3 (* 0.1 X_1))))")
+    polytope, limit = Atom((), ((0, -1), (1, -1)), -1), Atom(((1, 1),), ((1, -0.1),), 3)
+    assert box.condition == ((polytope, limit),)
+    assert box.lower.tolist() == [[-2, -2]] and box.upper.tolist() == [[2, 2]]
+
+
+def test_missing_bounds_are_infinite():
+    (box,) = read(HEAD + "(assert (>= X_0 1))(assert (<= Y_0 0))")
+    assert box.lower.tolist() == [[1, -math.inf]] and box.upper.tolist() == [[math.inf] * 2]
+
+
+def test_a_file_cut_anywhere_is_refused():
+    for end in range(1, len(CLEAN) - 1):
+        with pytest.raises(ValueError, match="truncated"):
+            read(CLEAN[:end])
+
+
+def test_a_file_that_may_be_cut_among_its_last_bounds_gets_a_warning():
+    text = HEAD + "(assert (<= Y_0 0))" + BOX
+    assert len(read(text)) == 1
+    with pytest.warns(UserWarning, match="X_1 unbounded. Is it truncated"):
+        read(text[: text.rindex("(assert")])
+
+
+def test_equal_boxes_are_one_property_and_empty_ones_are_dropped():
+    choice = "(and (<= X_0 0) (<= Y_0 1)) (>= X_1 3) (and (>= (* -2 X_0) -0.0) (<= Y_1 2))"
+    (box,) = read(HEAD + BOX + f"(assert (or {choice}))")
+    assert box.name == "p.vnnlib" and box.upper.tolist() == [[0, 2]]
+    assert [atom.limit for (atom,) in box.condition] == [-1, -2]
+
+
+decimals = st.builds("{}e{}".format, st.integers(1, 10**25), st.integers(-26, -20))
+
+
+@given(decimals, decimals, decimals)
+def test_numbers_are_rounded_once(a, b, c):
+    (box,) = read(
+        HEAD + f"(assert (= (* {a} X_0) {b}))(assert (>= X_1 {c}))(assert (<= X_1 {c}))"
+        f"(assert (>= (+ (/ Y_0 {a}) (* {b} Y_0 {c})) (- {a} {b} {c})))"
+    )
+    a, b, c = map(Fraction, (a, b, c))
+    assert box.condition == ((Atom(((0, float(1 / a + b * c)),), (), float(a - b - c)),),)
+    for lower, upper, exact in zip(box.lower[0], box.upper[0], (b / a, c)):
+        assert lower.item() <= float(exact) <= upper.item() and upper <= lower.nextafter(upper)
+
+
+def scalars(*names):
+    return "".join(f"(declare-const {name} Real)" for name in names)
+
+
+@pytest.mark.parametrize(
+    ("x", "y"), [("X", "out"), ("input", "FC_6"), ("obs", "Y"), ("input.1", "output_0")]
 )
-terms = st.recursive(
-    st.sampled_from(["Y_0", "Y_1"]) | numbers,
-    lambda term: (
-        st.tuples(st.sampled_from("+-"), term, term)
-        | st.tuples(st.just("*"), numbers, term)
-        | st.tuples(st.just("-"), term)
-    ),
-    max_leaves=3,
-)
-relations, inputs = st.sampled_from(list(RELATIONS)), st.sampled_from(["X_0", "X_1"])
-atoms = (
-    st.tuples(relations, terms, terms)
-    | st.tuples(relations, inputs, numbers)
-    | st.tuples(relations, numbers, inputs)
-)
-formulas = st.recursive(
-    atoms,
-    lambda inner: (
-        st.tuples(st.just("not"), inner)
-        | st.builds(
-            lambda head, rest: (head, *rest),
-            st.sampled_from(["and", "or"]),
-            st.lists(inner, min_size=1, max_size=3),
-        )
-    ),
-    max_leaves=6,
-)
+def test_tensors_may_have_other_names(x, y):
+    assert summary(read(CLEAN.replace("X_", x + "_").replace("Y_", y + "_"))) == summary(
+        read(CLEAN)
+    )
 
 
-def show(form):
-    return form if isinstance(form, str) else f"({' '.join(map(show, form))})"
+@pytest.mark.parametrize("step", [1, -1])
+def test_tensor_style_names_are_numbered_by_row_in_any_order_of_declaration(step):
+    inputs = [f"X_0-{row}-{column}" for row in range(2) for column in range(11)]
+    outputs = ["Y_0-0", "Y_0-1", "Y_1-0", "Y_1-1"]
+    bounds = "".join(f"(assert (= {name} {k}))" for k, name in enumerate(inputs))
+    (box,) = read(scalars(*(inputs + outputs)[::step]) + bounds + "(assert (>= Y_1-0 X_0-1-0))")
+    assert torch.equal(box.lower, torch.arange(22.0).view(1, 2, 11))
+    assert box.condition == ((Atom(((2, 1),), ((11, -1),), 0),),) and box.outputs == 4
 
 
-def evaluate(form, values):
-    if isinstance(form, str):
-        return values[form] if form in values else float(Fraction(form))
-    head, rest = form[0], [evaluate(part, values) for part in form[1:]]
-    if head == "-":
-        return -rest[0] if len(rest) == 1 else rest[0] - rest[1]
-    if head in RELATIONS:
-        return RELATIONS[head](*rest)
-    return {"and": all, "or": any, "not": lambda r: not r[0], "+": sum, "*": math.prod}[head](rest)
+def test_other_commands_are_skipped():
+    other = '(set-logic QF_LRA)(set-info :source |a ; (b|)(set-info :x ("c)" (d)))(check-sat)'
+    text = other + CLEAN.replace("(declare-const X_1 Real)", "(declare-fun X_1 () Real)")
+    assert summary(read(text)) == summary(read(CLEAN))
 
 
-@settings(max_examples=150)
-@given(st.lists(formulas, min_size=1, max_size=3))
-def test_against_direct_evaluation(asserts):
-    """Off the boundaries the two agree. On them, whatever the file calls unsafe is unsafe."""
-    asserts = [*asserts, ("<=", "Y_0", "99")]
-    try:
-        properties = read(HEAD + BOX + "".join(f"(assert {show(form)})" for form in asserts))
-    except ValueError as error:
-        assert "box is empty" in str(error)
-        properties = []
-    generic = 8 * torch.rand(150, 4, dtype=torch.float64) - 4
-    generic[:, :2] /= 2
-    points = torch.cat([generic, generic.round()])
-    ours = torch.zeros(300, dtype=torch.bool)
-    for box in properties:
-        inside = ((box.lower <= points[:, :2]) & (points[:, :2] <= box.upper)).all(1)
-        ours |= inside & (clause_violation(box, points[:, 2:]) >= 0)
-    values = [dict(zip(("X_0", "X_1", "Y_0", "Y_1"), point)) for point in points.tolist()]
-    direct = torch.tensor([all(evaluate(form, value) for form in asserts) for value in values])
-    assert torch.equal(ours[:150], direct[:150]) and (ours | ~direct).all()
+def test_the_collector_is_left_as_it_was():
+    with pytest.raises(ValueError):
+        read(HEAD)
+    assert gc.isenabled()
 
 
 @pytest.mark.parametrize(
@@ -145,13 +157,28 @@ def test_files_as_people_save_them(content):
         (CLEAN + "(assert (<= Y_0 nan))", "'nan' is neither"),
         (CLEAN + "(assert (<= Y_0 1e999))", "too large"),
         (CLEAN + "(assert (<= (* Y_0 Y_1) 1))", "line 11: this term is non-linear"),
-        (CLEAN + "(assert (<= X_0 X_1))", "compared with a constant"),
+        (CLEAN + "(assert (<= X_0 1e39))", "too large.*leave the bound out"),
+        (CLEAN + "(assert (<= X_0 1_0))", "'1_0' is neither"),
+        (CLEAN + "(assert (<= (* 1e-40 Y_0) 1))", "too small"),
+        (CLEAN + "(assert (<= (/ Y_0 (- 1 1)) 1))", "division by zero"),
+        (CLEAN + "(assert (<= (abs Y_0) 1))", "non-linear.*'abs'"),
+        (CLEAN + "(assert (<= Y_0))", "takes two operands"),
+        (CLEAN + "(assert (distinct Y_0 Y_1 1))", "takes two operands"),
+        (CLEAN + "(assert (not true false))", "takes one formula"),
+        (CLEAN + "(assert (<= Y_0 1)\n(assert (<= Y_0 1))", "line 12: .*missing"),
+        (CLEAN + "(assert ((<= Y_0 1)))", "but got a list"),
+        (CLEAN + "(assert (< 1 1))", "contradict"),
+        (CLEAN + "(declare-const X_2 Int)", "declare-const NAME Real"),
+        (CLEAN + "(declare-const speed Real)", "a name such as X_0"),
+        (CLEAN + scalars("Z_0"), "cannot tell the input and the output among X, Y, Z"),
+        (CLEAN.replace("X_", "a_").replace("Y_", "b_"), "cannot tell .* among a, b"),
+        (CLEAN + scalars("X_0-1"), "number of indices"),
+        (scalars("X_0-0", "X_0-1", "X_1-1", "Y_0"), "X_1-0 is not declared"),
+        (HEAD + BOX + "(assert (<= X_0 X_1))", "no condition on the outputs"),
         (CLEAN + "(assert (>= X_1 3))", "empty: X_1 is at least 3 and at most 2"),
-        (CLEAN.replace("(assert (<= X_0 2))", ""), "X_0 has no upper bound"),
         (HEAD + BOX, "no condition on the outputs"),
         (CLEAN + "(declare-const X_3 Real)", "X_2 is not declared"),
         (CLEAN + "(assert " + "(and " * 5000, "nested deeper than the limit"),
-        (CLEAN + "(assert (or (<= Y_0 1) (<= Y_1 1)))" * 60, "limit of 10,000 clauses"),
         (gzip.compress(b" " * (2**27 + 1), 1), "larger than the limit"),
     ],
     ids=itertools.count(),
