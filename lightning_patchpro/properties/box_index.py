@@ -38,7 +38,7 @@ class BoxIndex:
         buckets = max(32, min(len(lower), 1024 // len(keys)))
         first, last = finite_part(low, high)
         self.origin = first.amin(0)
-        self.scale = (self.cells / (last.amax(0) - self.origin)).clamp(2**-100, 2**100)
+        self.scale = (self.cells / (last.amax(0) - self.origin)).clamp(2.0**-100, 2.0**100)
         self.offsets = torch.arange(len(keys), device=device) * self.cells
         self.bits = 1 << torch.arange(WORD, device=device)
         # A little wider, for a runtime that rounds a point's position differently.
