@@ -4,12 +4,15 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..extras import require
+from .onnx_graph import make_model
 
 
-def nnet_to_onnx(text: str) -> Any:
-    """The bare ReLU network, in normalised units: the header's scaling is not applied."""
+def parse_nnet(text: str) -> tuple[Any, tuple[Tensor, Tensor] | None]:
+    """The bare ReLU network and the range of its inputs, both in normalised units."""
     lines = iter(
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
@@ -30,8 +33,8 @@ def nnet_to_onnx(text: str) -> Any:
 
     layers = int(numbers(4)[0])
     sizes = [int(size) for size in numbers(layers + 1)]
-    for _ in range(5):  # an unused flag; minima, maxima, means and ranges
-        numbers()
+    numbers()  # an unused flag
+    domain = _domain([numbers() for _ in range(4)], sizes[0])
 
     onnx = require("onnx", "onnx")
     helper = onnx.helper
@@ -56,4 +59,14 @@ def nnet_to_onnx(text: str) -> Any:
         for name, size in (("input", sizes[0]), ("output", sizes[-1]))
     ]
     graph = helper.make_graph(nodes, "nnet", *ends, weights)
-    return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 18)], ir_version=8)
+    return make_model(graph, [helper.make_opsetid("", 18)]), domain
+
+
+def _domain(header: list[list[float]], inputs: int) -> tuple[Tensor, Tensor] | None:
+    """From the minima, maxima, means and ranges. None if they are only placeholders."""
+    if any(len(row) < inputs for row in header):
+        return None
+    table = torch.tensor([row[:inputs] for row in header], dtype=torch.float64, device="cpu")
+    lower, upper = ((table[:2] - table[2]) / table[3]).float()
+    is_real = (table[3] > 0).all() and (lower <= upper).all() and (lower < upper).any()
+    return (lower, upper) if is_real else None

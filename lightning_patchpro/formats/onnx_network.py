@@ -1,219 +1,290 @@
 """An ONNX graph as an `nn.Module`."""
 
-import re
+import difflib
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..base.digest import digest, state_of
-from ..extras import require
-from .onnx_operators import OPERATORS, UNARY
+from ..base.frozen import device_of
+from .onnx_agreement import check_agreement
+from .onnx_batch import SamplesMix, batch_first
+from .onnx_file import parse_onnx
+from .onnx_graph import FLOAT, chosen_outputs, dtype_of, inputs_of, needed_for, reads, sizes_of
+from .onnx_host import Host
+from .onnx_limits import MAX_COMPUTED, MAX_INPUTS, MAX_NODES
+from .onnx_nodes import Batch, OnnxNode
+from .onnx_reading import Reading, describe, layer_name
 
-
-class OnnxNode(nn.Module):
-    """One node. Tensors that depend on the input are `[batch, *shape in the file]`.
-
-    The operator is mapped over that extra first axis, so each sample runs exactly as the file
-    says, whatever batch size the file bakes in.
-    """
-
-    def __init__(self, node: Any, opset: int, constants: dict[str, Tensor]) -> None:
-        super().__init__()
-        self.op_type: str = node.op_type
-        self.outputs = list(node.output)
-        self.sources = [name for name in node.input if name and name not in constants]
-        self.slots: list[int | str | None] = []
-        for position, name in enumerate(node.input):
-            if name in constants:
-                self.register_buffer(f"input_{position}", constants[name])
-                self.slots.append(f"input_{position}")
-            else:
-                self.slots.append(self.sources.index(name) if name else None)
-        self.attributes = {
-            a.name: _attribute(a) for a in node.attribute if a.name != "consumed_inputs"
-        }
-        if self.op_type.endswith("Softmax"):
-            self.attributes["opset"] = opset
-        if self.op_type == "Split":
-            self.attributes.setdefault("num_outputs", len(self.outputs))
-
-    @property
-    def is_linear(self) -> bool:
-        return self.op_type in ("Gemm", "MatMul") and len(self.sources) == 1
-
-    def arguments(self, inputs: Sequence[Tensor]) -> list[Any]:
-        return [
-            None if slot is None else inputs[slot] if isinstance(slot, int) else getattr(self, slot)
-            for slot in self.slots
-        ]
-
-    def one(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        result = OPERATORS[self.op_type](*self.arguments(inputs), **self.attributes)
-        return (result,) if isinstance(result, Tensor) else tuple(result)
-
-    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return self.one(*inputs) if self.op_type in UNARY else torch.vmap(self.one)(*inputs)
-
-
-class RuntimeNode(OnnxNode):
-    """A node that we do not translate, run by onnxruntime. It has no bound and no gradient."""
-
-    def __init__(self, node: Any, opset: int, constants: dict[str, Tensor], imports: Any) -> None:
-        super().__init__(node, opset, constants)
-        self.proto = node.SerializeToString()
-        self.imports = [(entry.domain, entry.version) for entry in imports]
-        self._session: Any = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_session": None}
-
-    def one(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        onnx = require("onnx", "onnx")
-        node = onnx.NodeProto.FromString(self.proto)
-        feed = {
-            n: a.detach().cpu().numpy() for n, a in zip(node.input, self.arguments(inputs)) if n
-        }
-        if self._session is None:
-            helper = onnx.helper
-            graph = helper.make_graph(
-                [node],
-                "node",
-                [
-                    helper.make_tensor_value_info(n, helper.np_dtype_to_tensor_dtype(a.dtype), None)
-                    for n, a in feed.items()
-                ],
-                [helper.make_empty_tensor_value_info(name) for name in node.output if name],
-            )
-            imports = [helper.make_opsetid(*entry) for entry in self.imports]
-            model = helper.make_model(graph, opset_imports=imports, ir_version=10)
-            self._session = require("onnxruntime", "onnx").InferenceSession(
-                model.SerializeToString()
-            )
-        return tuple(torch.from_numpy(array) for array in self._session.run(None, feed))
-
-    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        results = zip(*(self.one(*sample) for sample in zip(*inputs)))
-        return tuple(torch.stack(parts).to(inputs[0].device) for parts in results)
+TRIED_BATCH = 3
+INTEGERS = (2, 3, 5, 6, 7, 9)  # uint8, int8, int16, int32, int64 and bool
 
 
 class OnnxNetwork(nn.Module):
     """Maps `[batch, *input_shape]`, or flat rows, to `[batch, *output_shape]`.
 
-    The shapes are the file's, less a leading batch axis. Each node is a submodule, named after it.
+    The shapes are the file's, less a leading batch axis. Several inputs lie side by side in one
+    flat row, and so do several outputs. Each node is a submodule, named after it.
+
+    Attributes:
+        output_sizes: The shape of each output, for one sample.
+        output_choice: The name given to `with_output`, if any.
+        takes_integers: Whether all the file's inputs are integers. Floats are rounded for those.
+        dropped_softmax: Whether a final softmax was left out on reading.
+        domain: The lowest and highest inputs that a `.nnet` header allows, normalised.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(
+        self,
+        model: Any,
+        *,
+        output: str | None = None,
+        dropped_softmax: bool = False,
+        domain: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
         super().__init__()
+        self.output_choice, self.dropped_softmax, self.domain = output, dropped_softmax, domain
         self._file: bytes = model.SerializeToString()
-        graph = model.graph
-        constants = {tensor.name: _tensor(tensor) for tensor in graph.initializer}
-        inputs = [value for value in graph.input if value.name not in constants]
-        if len(inputs) != 1 or len(graph.output) != 1:
-            raise ValueError(
-                f"it must have one input and one output, but has inputs {[v.name for v in inputs]} "
-                f"and outputs {[v.name for v in graph.output]}"
-            )
-        self.input_name, self.output_name = inputs[0].name, graph.output[0].name
-        self.file_shape = _sample_shape(inputs[0])
-        self.input_shape = _less_batch(self.file_shape)
-        values = {
-            self.input_name: torch.zeros(1, *self.file_shape, dtype=torch.float32, device="cpu")
-        }
-        with torch.no_grad():
-            for position, node in enumerate(graph.node):
-                self._add(model, node, position, constants, values)
-        if self.output_name not in values:
-            raise ValueError("its output does not depend on its input")
-        self.output_shape = _less_batch(values[self.output_name].shape[1:])
+        self._outputs = chosen_outputs(model.graph, output)
+        reading, self._batch, self._batch_first = _read(model, self._outputs, len(self._file))
+        self._inputs = {name: (x.shape, x.dtype) for name, x in reading.inputs.items()}
+        self._results = {name: (x.shape, x.dtype) for name, x in reading.results.items()}
+        self.takes_integers = not any(x.is_floating_point() for x in reading.inputs.values())
+        self.output_sizes = [_less_batch(x.shape) for x in reading.results.values()]
+        self.input_shape = _joined([_less_batch(x.shape) for x in reading.inputs.values()])
+        self.output_shape = _joined(self.output_sizes)
+        for index, name in enumerate(self._outputs):
+            if name in reading.constants:
+                self.register_buffer(f"_constant_{index}", reading.constants[name])
+        self._from_shapes = reading.from_shapes
+        self._positions: dict[str, int] = {}
+        for position, layer in reading.layers.items():
+            name = layer_name(model.graph.node[position])
+            if not name or hasattr(self, name):
+                name = f"{layer.op_type}_{position}"
+            while hasattr(self, name):
+                name += "_"
+            self.add_module(name, layer)
+            self._positions[name] = position
         self.eval()
         self._as_read = self._graph_state()
+
+    def forward(self, x: Tensor) -> Tensor:
+        count, width = x.shape[0], x.shape[1:].numel()
+        if width != math.prod(self.input_shape):
+            if self._batch and width == self._batch * math.prod(self.input_shape):
+                return self(x.reshape(-1, *self.input_shape)).unflatten(0, (count, self._batch))
+            raise ValueError(
+                f"Expected a batch of {list(self.input_shape)}, but got {list(x.shape)}."
+            )
+        if count == 0:
+            return x.new_zeros(0, *self.output_shape)
+        values = self._split(x)
+        for node in self.children():
+            assert isinstance(node, OnnxNode)
+            values.update(zip(node.outputs, node(*[values[name] for name in node.sources])))
+            for name in node.spent:
+                del values[name]
+        parts = [self._output(index, values, count) for index in range(len(self._outputs))]
+        if len(parts) == 1:
+            return parts[0].reshape(count, *self.output_shape)
+        return torch.cat([part.reshape(count, -1) for part in parts], 1)
 
     def onnx_source(self) -> bytes | None:
         """The model as one self-contained file, or None if the module no longer equals it."""
         return self._file if self._graph_state() == self._as_read else None
+
+    def with_output(self, name: str) -> "OnnxNetwork":
+        """The network as far as one float32 tensor of the file: an output, or an inner one."""
+        model = self._parsed()
+        outputs = [value.name for value in model.graph.output]
+        inner = [out for node in model.graph.node for out in node.output if out not in outputs]
+        closest = difflib.get_close_matches(name, inner, n=5, cutoff=0.5) or inner[-5:]
+        try:
+            if not name or name not in outputs + inner:
+                raise ValueError("the network computes no tensor of that name")
+            network = OnnxNetwork(
+                model, output=name, dropped_softmax=self.dropped_softmax, domain=self.domain
+            )
+            network._check_float_outputs()
+        except ValueError as error:
+            raise ValueError(
+                f"Cannot repair {name!r}: {error}. The outputs are {outputs}, and inner tensors "
+                f"include {closest}."
+            ) from error
+        return network.to(device_of(self))
+
+    def host(self, feature_layer: str | None = None) -> Host:
+        """A fresh copy of the file, ready for a repair's nodes."""
+        model = self._parsed()
+        layers = {self._positions[name]: self.get_submodule(name) for name in self._positions}
+        try:
+            self._check_float_outputs()
+            flat = {name: shape.numel() for name, (shape, _) in self._inputs.items()}
+            flat |= {name: shape.numel() for name, (shape, _) in self._results.items()}
+            for layer in self.children():
+                assert isinstance(layer, OnnxNode)
+                flat |= {name: shape.numel() for name, shape in zip(layer.outputs, layer.shapes)}
+            features = None if feature_layer is None else self._source_of(feature_layer)
+            ends = {*self._outputs, *([features] if features else [])}
+            is_free = self._batch is None and ends <= self._batch_first
+            if (self._batch or 1) > 1 and not ends <= self._batch_first:
+                raise ValueError(
+                    f"the input of {feature_layer} does not have the batch as its first axis. "
+                    "Choose another feature_layer"
+                )
+            return Host(
+                model,
+                repaired=self._outputs,
+                features=features,
+                sizes=flat,
+                weights=self._folded(model, layers),
+                layers=layers,
+                is_free=is_free,
+            )
+        except ValueError as error:
+            raise ValueError(f"The network cannot be exported: {error}.") from error
+
+    def _parsed(self) -> Any:
+        if (source := self.onnx_source()) is None:
+            raise ValueError("The network was changed after it was read. Read its file again.")
+        return parse_onnx(source)
 
     def _graph_state(self) -> tuple[str, list[tuple[str, type]]]:
         return digest(state_of(self)), [
             (name, type(layer)) for name, layer in self.named_children()
         ]
 
-    def _add(
-        self,
-        model: Any,
-        node: Any,
-        position: int,
-        constants: dict[str, Tensor],
-        values: dict[str, Tensor],
-    ) -> None:
-        """Run the node on one sample. Keep it as a layer, or fold it if its result is constant."""
-        opset = next((o.version for o in model.opset_import if o.domain in ("", "ai.onnx")), 1)
-        name = re.sub(r"\W+", "_", node.name).strip("_")
-        if not name or hasattr(self, name):
-            name = f"{node.op_type}_{position}"
-        if node.op_type.startswith(("Random", "Bernoulli", "Multinomial")):
+    def _check_float_outputs(self) -> None:
+        for name, (_, dtype) in self._results.items():
+            if dtype != torch.float32:
+                raise ValueError(
+                    f"{name!r} is {dtype}. Choose a float32 tensor, with --repair-output or "
+                    "with_output"
+                )
+
+    def _source_of(self, layer: str) -> str:
+        if layer not in self._positions:
+            raise ValueError(f"feature_layer {layer!r} is not one of its nodes")
+        return self.get_submodule(layer).sources[0]  # type: ignore[index, return-value]
+
+    def _folded(self, model: Any, layers: dict[int, Any]) -> dict[str, np.ndarray]:
+        """The constants that the layers read, less those that change with the batch size."""
+        return {
+            name: getattr(layer, slot).cpu().numpy()
+            for position, layer in layers.items()
+            for name, slot in zip(reads(model.graph.node[position]), layer.slots)
+            if isinstance(slot, str)
+            and name not in self._from_shapes
+            and getattr(layer, slot).is_floating_point()
+        }
+
+    def _split(self, x: Tensor) -> dict[str, Batch]:
+        parts: Sequence[Tensor] = [x]
+        if len(self._inputs) > 1:
+            widths = [shape.numel() for shape, _ in self._inputs.values()]
+            parts = x.reshape(x.shape[0], -1).split(widths, 1)
+        values: dict[str, Batch] = {}
+        for part, (name, (shape, dtype)) in zip(parts, self._inputs.items()):
+            if dtype != torch.float32:
+                part = (part.round() if part.is_floating_point() else part).to(dtype)
+            values[name] = part.reshape(x.shape[0], *shape)
+        return values
+
+    def _output(self, index: int, values: dict[str, Batch], count: int) -> Tensor:
+        name = self._outputs[index]
+        shape = self._results[name][0]
+        if name not in values:
+            return getattr(self, f"_constant_{index}").expand(count, *shape)
+        value = values[name]
+        if isinstance(value, list) or value.shape[1:] != shape:
             raise ValueError(
-                f"node {name} ({node.op_type}) draws random numbers. Export it in eval mode"
+                f"The size of the network's output {name!r} depends on the values of the input. "
+                "Export it with outputs of a fixed size."
             )
+        return value
+
+
+def _read(model: Any, outputs: list[str], size: int) -> tuple[Reading, int | None, set[str]]:
+    """The reading for one sample, the file's batch (None if free), and its batch-first tensors."""
+    graph, inputs = model.graph, inputs_of(model.graph)
+    _check_sizes(graph, inputs)
+    live = needed_for(graph, outputs)
+    # Saved repairs know a plain file by all its weights, even those that its output does not use.
+    is_plain = outputs == [value.name for value in graph.output] and len(outputs) == 1
+    positions = range(len(graph.node)) if is_plain else live
+
+    def read(batch: int | None, earlier: Reading | None = None, shrink: int = 1) -> Reading:
+        zeros = {value.name: _zeros(value, batch) for value in inputs}
+        allowed = (MAX_COMPUTED + 4 * size) * (batch or 1)
+        return Reading(model, positions, zeros, outputs, allowed, earlier, shrink)
+
+    declared = read(None)
+    if all(name in declared.constants for name in outputs):
+        raise ValueError("its output does not depend on its input")
+    check_agreement(model, inputs, declared)
+    shapes = [sizes_of(value) for value in inputs]
+    leading = {shape[0] if shape else 1 for shape in shapes}
+    batch = leading.pop() if len(leading) == 1 else 1
+    if batch == 0:
         try:
-            layer = OnnxNode(node, opset, constants)
-            inputs = [values[source] for source in layer.sources]
-            folds = not inputs or node.op_type == "Shape"
-
-            def run(layer: OnnxNode) -> tuple[Tensor, ...]:
-                return layer.one(*(value[0] for value in inputs)) if folds else layer(*inputs)
-
-            try:
-                if node.op_type not in OPERATORS or node.domain not in ("", "ai.onnx"):
-                    raise NotImplementedError
-                results = run(layer)
-            except NotImplementedError:
-                layer = RuntimeNode(node, opset, constants, model.opset_import)
-                results = run(layer)
-        except Exception as error:  # onnxruntime's errors share no narrower base
-            raise ValueError(f"node {name} ({node.op_type}) cannot be run: {error}") from error
-        (constants if folds else values).update(zip(node.output, results))
-        if not folds:
-            while hasattr(self, name):
-                name += "_"
-            self.add_module(name, layer)
-
-    def forward(self, x: Tensor) -> Tensor:
-        if x.shape[1:].numel() != torch.Size(self.file_shape).numel():
+            together = read(TRIED_BATCH, declared)
+        except ValueError:  # the axis is free in name only
+            return declared, 1, set()
+        try:
+            return declared, None, batch_first(declared, together, TRIED_BATCH, set(live))
+        except SamplesMix as mix:
             raise ValueError(
-                f"Expected a batch of {list(self.input_shape)}, but got {list(x.shape)}."
+                f"at {describe(graph.node[mix.args[0]], mix.args[0])} the samples of a batch "
+                "affect each other. Export the network with a fixed batch size of 1"
+            ) from None
+    could_be_batch = batch > 1 and all(len(shape) > 1 for shape in shapes)
+    if could_be_batch and all(x.shape[:1] == (batch,) for x in declared.results.values()):
+        with suppress(ValueError, SamplesMix):  # then the first axis belongs to the one sample
+            alone = read(1, declared, shrink=batch)
+            if set(outputs) <= (first := batch_first(alone, declared, batch, set(live))):
+                return alone, batch, first
+    return declared, 1, set()
+
+
+def _check_sizes(graph: Any, inputs: list[Any]) -> None:
+    if len(graph.node) > MAX_NODES:
+        raise ValueError(f"it has {len(graph.node):,} nodes, over the limit of {MAX_NODES:,}")
+    if not inputs:
+        raise ValueError("it has no input")
+    for value in inputs:
+        kind = value.type.tensor_type
+        if kind.elem_type not in (FLOAT, *INTEGERS):
+            raise ValueError(
+                f"its input {value.name!r} is not float32 or an integer. "
+                "Export the model in float32"
             )
-        if len(x) == 0:
-            return x.new_zeros(0, *self.output_shape)
-        values = {self.input_name: x.reshape(len(x), *self.file_shape)}
-        for node in self.children():
-            assert isinstance(node, OnnxNode)
-            values.update(zip(node.outputs, node(*(values[name] for name in node.sources))))
-        return values[self.output_name].reshape(len(x), *self.output_shape)
+        if not kind.HasField("shape") or 0 in sizes_of(value)[1:]:
+            raise ValueError(
+                f"its input {value.name!r} needs a fixed size on every axis but the first"
+            )
+    count = sum(math.prod(size or 1 for size in sizes_of(value)) for value in inputs)
+    if count > MAX_INPUTS:
+        raise ValueError(
+            f"its inputs hold {count:,} values, over the limit of {MAX_INPUTS:,}. "
+            "Export it for smaller inputs"
+        )
 
 
-def _sample_shape(value: Any) -> tuple[int, ...]:
-    """The input's shape in the file, with a batch of 1."""
-    kind = value.type.tensor_type
-    if kind.elem_type != 1:
-        raise ValueError(f"its input {value.name} is not float32. Export the model in float32")
-    sizes = [axis.dim_value for axis in kind.shape.dim]
-    if not sizes or any(size <= 0 for size in sizes[1:]):
-        raise ValueError(f"its input {value.name} needs a fixed size on every axis but the first")
-    return (max(sizes[0], 1), *sizes[1:])
+def _zeros(value: Any, batch: int | None) -> Tensor:
+    """An input with this first axis, or else with the declared one."""
+    shape = [size or 1 for size in sizes_of(value)]
+    return torch.from_numpy(np.zeros([batch, *shape[1:]] if batch else shape, dtype_of(value)))
 
 
 def _less_batch(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(shape[1:] if len(shape) > 1 and shape[0] == 1 else shape)
 
 
-def _tensor(proto: Any) -> Tensor:
-    return torch.from_numpy(require("onnx", "onnx").numpy_helper.to_array(proto).copy())
-
-
-def _attribute(attribute: Any) -> Any:
-    value = require("onnx", "onnx").helper.get_attribute_value(attribute)
-    if attribute.type == attribute.TENSOR:
-        return _tensor(value)
-    return value.decode() if isinstance(value, bytes) else value
+def _joined(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+    return shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)

@@ -13,6 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from .onnx_recurrent import gru, lstm
+from .onnx_resizing import resize, upsample
+from .onnx_windows import conv, conv_transpose, last_axis_first, pool
+
 DTYPES = {1: torch.float32, 6: torch.int32, 7: torch.int64, 9: torch.bool, 11: torch.float64}
 
 
@@ -38,91 +42,6 @@ def _gemm(
     product = (a.t() if transA else a) @ (b.t() if transB else b)
     product = product if alpha == 1 else alpha * product
     return product if c is None else product + (c if beta == 1 else beta * c)
-
-
-def _padding(
-    x: Tensor, kernel: Sequence[int], strides: Any, dilations: Any, pads: Any, auto_pad: str
-) -> tuple[list[int], list[int], list[int], list[int]]:
-    """Strides, dilations, and the padding before and after each spatial axis."""
-    axes = len(kernel)
-    strides, dilations = strides or [1] * axes, dilations or [1] * axes
-    if not auto_pad.startswith("SAME"):
-        pads = pads if pads and auto_pad != "VALID" else [0] * 2 * axes
-        return strides, dilations, list(pads[:axes]), list(pads[axes:])
-    total = [
-        (-(-size // stride) - 1) * stride + (width - 1) * dilation + 1 - size
-        for size, width, stride, dilation in zip(x.shape[2:], kernel, strides, dilations)
-    ]
-    if min(total) < -1:  # runtimes disagree on whether a negative padding shifts the windows
-        raise NotImplementedError
-    total = [max(0, amount) for amount in total]
-    less, more = [t // 2 for t in total], [t - t // 2 for t in total]
-    return (
-        (strides, dilations, less, more)
-        if auto_pad == "SAME_UPPER"
-        else (strides, dilations, more, less)
-    )
-
-
-def _last_axis_first(before: Sequence[int], after: Sequence[int]) -> list[int]:
-    return [amount for pair in reversed(list(zip(before, after))) for amount in pair]
-
-
-def _conv(
-    x: Tensor,
-    weight: Tensor,
-    bias: Tensor | None = None,
-    *,
-    auto_pad: str = "NOTSET",
-    dilations: Any = None,
-    group: int = 1,
-    kernel_shape: Any = None,
-    pads: Any = None,
-    strides: Any = None,
-) -> Tensor:
-    strides, dilations, before, after = _padding(
-        x, weight.shape[2:], strides, dilations, pads, auto_pad
-    )
-    if before != after:
-        x, before = F.pad(x, _last_axis_first(before, after)), [0] * len(before)
-    return getattr(F, f"conv{x.ndim - 2}d")(x, weight, bias, strides, before, dilations, group)
-
-
-def _pool(
-    kind: str,
-    x: Tensor,
-    *,
-    kernel_shape: list[int],
-    auto_pad: str = "NOTSET",
-    ceil_mode: int = 0,
-    count_include_pad: int = 0,
-    dilations: Any = None,
-    pads: Any = None,
-    storage_order: int = 0,
-    strides: Any = None,
-) -> Tensor:
-    strides, dilations, before, after = _padding(
-        x, kernel_shape, strides, dilations, pads, auto_pad
-    )
-    pool = getattr(F, f"{kind}_pool{x.ndim - 2}d")
-    native = before == after and all(2 * pad <= width for pad, width in zip(before, kernel_shape))
-    dilated = any(dilation != 1 for dilation in dilations)
-    if (dilated and (kind == "avg" or "SAME" in auto_pad)) or (
-        not native and (ceil_mode or dilated)
-    ):
-        raise NotImplementedError
-    if kind == "max":
-        if not native:  # a repeated edge never changes a maximum
-            x, before = F.pad(x, _last_axis_first(before, after), "replicate"), [0] * len(before)
-        return pool(x, kernel_shape, strides, before, dilations, bool(ceil_mode))
-    if native:
-        return pool(x, kernel_shape, strides, before, bool(ceil_mode), bool(count_include_pad))
-    padding = _last_axis_first(before, after)
-    average = pool(F.pad(x, padding), kernel_shape, strides)
-    if count_include_pad:
-        return average
-    ones = torch.ones(x.shape, dtype=x.dtype, device=x.device)
-    return average / pool(F.pad(ones, padding), kernel_shape, strides)
 
 
 def _batch_norm(
@@ -163,6 +82,11 @@ def _reshape(x: Tensor, shape: Any, *, allowzero: int = 0) -> Tensor:
     )
 
 
+def _expand(x: Tensor, shape: Tensor) -> Tensor:
+    sizes = [1] * (x.ndim - len(shape)) + _ints(shape)
+    return x.expand([-1 if n == 1 and k >= len(sizes) - x.ndim else n for k, n in enumerate(sizes)])
+
+
 def _unsqueeze(x: Tensor, axes: Any) -> Tensor:
     axes = _ints(axes)
     for axis in sorted(axis % (x.ndim + len(axes)) for axis in axes):
@@ -189,17 +113,18 @@ def _pad(
         before[axis], after[axis] = pads[k], pads[k + len(pads) // 2]
     if mode == "constant":
         return F.pad(
-            x, _last_axis_first(before, after), value=0.0 if value is None else float(value)
+            x, last_axis_first(before, after), value=0.0 if value is None else float(value)
         )
     if any(before[:2] + after[:2]):
         raise NotImplementedError
     mode = {"edge": "replicate", "wrap": "circular"}.get(mode, mode)
-    return F.pad(x, _last_axis_first(before[2:], after[2:]), mode)
+    return F.pad(x, last_axis_first(before[2:], after[2:]), mode)
 
 
 def _gather(x: Tensor, indices: Tensor, *, axis: int = 0) -> Tensor:
     axis %= x.ndim
-    picked = x.index_select(axis, indices.flatten().long() % x.shape[axis])
+    flat = indices.flatten().long()
+    picked = x.index_select(axis, flat + (flat < 0) * x.shape[axis])
     return picked.reshape(x.shape[:axis] + indices.shape + x.shape[axis + 1 :])
 
 
@@ -268,6 +193,33 @@ def _filled(shape: Tensor, *, value: Tensor | None = None) -> Tensor:
     )
 
 
+def _scaler(x: Tensor, *, offset: list[float], scale: list[float]) -> Tensor:
+    if x.ndim > 2 and max(len(offset), len(scale)) > 1:
+        raise NotImplementedError
+    shift, factor = (torch.tensor(v, dtype=torch.float32, device=x.device) for v in (offset, scale))
+    return (x.float() - shift) * factor
+
+
+def _depth_to_space(x: Tensor, *, blocksize: int, mode: str = "DCR") -> Tensor:
+    rows, _, height, width = x.shape
+    if mode == "DCR":
+        x = x.reshape(rows, blocksize, blocksize, -1, height, width).permute(0, 3, 4, 1, 5, 2)
+    else:
+        x = x.reshape(rows, -1, blocksize, blocksize, height, width).permute(0, 1, 4, 2, 5, 3)
+    return x.reshape(rows, -1, height * blocksize, width * blocksize)
+
+
+def _space_to_depth(x: Tensor, *, blocksize: int) -> Tensor:
+    x = x.unflatten(3, (-1, blocksize)).unflatten(2, (-1, blocksize))
+    return x.permute(0, 3, 5, 1, 2, 4).flatten(1, 3)
+
+
+def _arg_max(x: Tensor, *, axis: int = 0, keepdims: int = 1, select_last_index: int = 0) -> Tensor:
+    if select_last_index:
+        raise NotImplementedError
+    return x.argmax(axis, bool(keepdims))
+
+
 UNARY: dict[str, Callable[..., Any]] = {
     "Abs": torch.abs,
     "Elu": lambda x, alpha=1.0: F.elu(x, alpha),
@@ -286,22 +238,21 @@ UNARY: dict[str, Callable[..., Any]] = {
     "Sqrt": torch.sqrt,
     "Tanh": torch.tanh,
 }
-"""Operators that act on each element, and so on a whole batch as it is."""
 
 OPERATORS: dict[str, Callable[..., Any]] = {
     **UNARY,
     "Add": partial(_binary, torch.add),
-    "AveragePool": partial(_pool, "avg"),
+    "AveragePool": partial(pool, "avg"),
     "BatchNormalization": _batch_norm,
     "Cast": _cast,
     "Clip": _clip,
     "Concat": lambda *parts, axis: torch.cat(parts, axis),
     "Constant": _constant,
     "ConstantOfShape": _filled,
-    "Conv": _conv,
+    "Conv": conv,
     "Div": partial(_binary, _divide),
     "Dropout": _dropout,
-    "Expand": lambda x, shape: x.expand(torch.broadcast_shapes(x.shape, _ints(shape))),
+    "Expand": _expand,
     "Flatten": lambda x, axis=1: x.reshape(math.prod(x.shape[:axis]), -1),
     "Gather": _gather,
     "Gemm": _gemm,
@@ -310,7 +261,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "LayerNormalization": _layer_norm,
     "LogSoftmax": partial(_softmax, torch.log_softmax),
     "MatMul": torch.matmul,
-    "MaxPool": partial(_pool, "max"),
+    "MaxPool": partial(pool, "max"),
     "Mul": partial(_binary, torch.mul),
     "PRelu": lambda x, slope: x.relu() - slope * (-x).relu(),
     "Pad": _pad,
@@ -332,3 +283,49 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Unsqueeze": _unsqueeze,
     "Where": torch.where,
 }
+
+NEVER_FOLDED: dict[str, Callable[..., Any]] = {
+    "ArgMax": _arg_max,
+    "Ceil": torch.ceil,
+    "ConvTranspose": conv_transpose,
+    "Cos": torch.cos,
+    "DepthToSpace": _depth_to_space,
+    "Equal": torch.eq,
+    "Floor": torch.floor,
+    "GRU": gru,
+    "Greater": torch.gt,
+    "LSTM": lstm,
+    "Less": torch.lt,
+    "Max": lambda *parts: reduce(torch.maximum, parts),
+    "Min": lambda *parts: reduce(torch.minimum, parts),
+    "Reciprocal": torch.reciprocal,
+    "Resize": resize,
+    "Scaler": _scaler,
+    "Sign": torch.sign,
+    "Sin": torch.sin,
+    "SpaceToDepth": _space_to_depth,
+    "Tile": lambda x, repeats: x.repeat(_ints(repeats)),
+    "Upsample": upsample,
+}
+"""On constants, onnxruntime computes these. Saved repairs know a network by its weights' bits, and
+PyTorch may round them differently. So a new operator belongs here."""
+
+EACH_ELEMENT = {
+    *UNARY,
+    *("Add", "Cast", "Ceil", "Clip", "Cos", "Div", "Floor", "Max", "Min", "Mul", "Pow"),
+    *("Reciprocal", "Sign", "Sin", "Sub", "Sum"),
+}
+"""Operators that broadcast their inputs, and act on each element."""
+
+EACH_ROW = {
+    *("AveragePool", "BatchNormalization", "Conv", "ConvTranspose", "Gemm"),
+    *("GlobalAveragePool", "GlobalMaxPool", "MaxPool", "Scaler"),
+}
+"""Operators for which the first axis of their first input is a batch."""
+
+RESHAPES = {"Flatten", "Reshape", "Squeeze", "Unsqueeze"}
+
+
+def translation(op_type: str, *, folding: bool) -> Callable[..., Any]:
+    """Raises KeyError if there is none."""
+    return OPERATORS[op_type] if folding or op_type in OPERATORS else NEVER_FOLDED[op_type]

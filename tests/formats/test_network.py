@@ -7,7 +7,7 @@ import torch
 
 from lightning_patchpro import DeepPoly, LocalRobustness, PatchRepairModule, read_network
 from lightning_patchpro.formats.onnx_operators import OPERATORS
-from lightning_patchpro.serving.export import run_onnx
+from lightning_patchpro.formats.onnx_runner import run_onnx
 from tests.helpers import fit, probes, write_onnx
 
 IMAGE = [1, 4, 6, 7]
