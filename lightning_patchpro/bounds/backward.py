@@ -71,10 +71,11 @@ class Relaxed:
         """Relax the next operator, after tightening the bounds that it depends on."""
         graph = self.graph
         operator, sources = graph.operators[len(self.steps)], graph.sources[len(self.steps)]
-        if not graph.interval_suffices[sources[0]]:
-            unsettled = operator.unsettled(self.ranges[sources[0]])
-            if unsettled is not None and unsettled.any():
-                self.ranges[sources[0]] = self._tighten(sources[0], unsettled)
+        for source in sources:
+            if not graph.interval_suffices[source]:
+                unsettled = operator.unsettled(self.ranges[source])
+                if unsettled is not None and unsettled.any():
+                    self.ranges[source] = self._tighten(source, unsettled)
         # Rows that reach a node from several readers are added up, which rounds once per reader.
         spare = SPARE_ULPS + graph.most_readers if self.rounding else None
         self.steps.append(operator.relax([self.ranges[source] for source in sources], spare))

@@ -32,26 +32,40 @@ class Placed(NamedTuple):
 
 
 Rule = TypeVar("Rule", bound=Callable[..., int | Placed])
-RULES: dict[str, tuple[Callable[..., int | Placed], set[str]]] = {}
+RULES: dict[str, Callable[..., int | Placed]] = {}
 
 
 def rule(*kernels: str) -> Callable[[Rule], Rule]:
     """Register a rule for ATen kernels, and for their in-place forms.
 
-    The rule gets the `Builder` and those of the kernel's arguments that it names. Each is a
-    constant or a `Traced`. It returns the node that holds the result.
+    The rule gets the `Builder` and those of the kernel's arguments that it names, or all of
+    them if it takes `**`. Each is a constant or a `Traced`. It returns the node that holds
+    the result.
     """
 
     def register(function: Rule) -> Rule:
-        RULES.update(
-            dict.fromkeys(kernels, (function, set(inspect.signature(function).parameters)))
-        )
+        named = inspect.signature(function).parameters
+        takes_all = any(parameter.kind == parameter.VAR_KEYWORD for parameter in named.values())
+
+        def call(graph: "Builder", arguments: dict[str, Any]) -> int | Placed:
+            return function(
+                graph, **{k: v for k, v in arguments.items() if takes_all or k in named}
+            )
+
+        RULES.update(dict.fromkeys(kernels, call))
         return function
 
     return register
 
 
 BYPASS = "it reads the model's input by a skip connection around the feature layer"
+
+
+def moved(value: Any, move: Callable[[Tensor], Tensor]) -> Any:
+    """An argument of a kernel, after a function that only moves data."""
+    if isinstance(value, Traced):
+        return value.map(move)
+    return move(value) if isinstance(value, Tensor) else value
 
 
 class Builder:
@@ -96,9 +110,8 @@ class Builder:
             raise Unsupported(BYPASS)
         if call.dtype != self.dtype:
             raise Unsupported(f"it computes in {call.dtype}")
-        function, wanted = RULES[call.name]
         try:
-            result = function(self, **{k: v for k, v in call.arguments.items() if k in wanted})
+            result = self._apply(call)
         except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError) as error:
             raise Unsupported(f"this use of {call.name.strip('_')} has no rule") from error
         if not isinstance(result, Placed):
@@ -108,6 +121,35 @@ class Builder:
         ids = slice(call.first, call.first + call.shape.numel())
         self._node[ids], self._slot[ids] = result.node, result.slots.flatten()
         self._guessed[ids] = self.is_guessed(call.arguments)
+
+    def _apply(self, call: Call) -> int | Placed:
+        """A kernel that acts on each element apart may find the batch on any axis."""
+        order = None
+        if call.pointwise:
+            value = next(v for v in call.arguments.values() if isinstance(v, Traced))
+            order = self.by_sample(value.expand(call.shape).map(lambda t: t.reshape(-1, 1)))
+        if order is None:
+            return RULES[call.name](self, call.arguments)
+
+        def arrange(tensor: Tensor) -> Tensor:
+            return tensor.expand(call.shape).flatten()[order] if tensor.ndim else tensor
+
+        self.shape = order.shape
+        arguments = {k: moved(value, arrange) for k, value in call.arguments.items()}
+        node = RULES[call.name](self, arguments)
+        assert isinstance(node, int)
+        return Placed(node, order.argsort())
+
+    def by_sample(self, rows: Traced) -> Tensor | None:
+        """The order that sorts a matrix's rows by their sample, or None if they need none."""
+        ids = rows.ids.amax(1)
+        if (ids == CONSTANT).any():
+            return None
+        sizes = ids.new_tensor([operator.neurons for operator, _ in self._definitions])
+        samples = self._slot[ids] // sizes[self._node[ids]]
+        if (samples[1:] >= samples[:-1]).all():
+            return None
+        return samples.argsort(stable=True)
 
     def skip(self, call: Call) -> None:
         """Stand in for a call that has no bound, so that later layers can still be judged."""
@@ -134,7 +176,7 @@ class Builder:
         """A constant that broadcasts to `shape`, flattened for one sample."""
         tensor = self.finite(value)
         try:
-            return self._per_sample(tensor.expand(*shape))
+            return self.per_sample(tensor.expand(*shape))
         except Misplaced:
             if not self._is_head:
                 raise
@@ -148,13 +190,13 @@ class Builder:
         if value.shape[:axes].numel() % self.batch:
             raise Misplaced
         ids = value.ids.reshape(self.batch, -1)
-        filled = self._per_sample(ids == CONSTANT)
-        nodes = self._per_sample(self._node[ids][:, ~filled])
+        filled = self.per_sample(ids == CONSTANT)
+        nodes = self.per_sample(self._node[ids][:, ~filled])
         parts = nodes.unique().tolist()
         sizes = nodes.new_tensor([self.neurons(part) for part in parts])
         part = torch.searchsorted(nodes.new_tensor(parts), nodes)
         samples = torch.arange(self.batch, device=self.device)[:, None]
-        neurons = self._per_sample(self._slot[ids][:, ~filled] - samples * sizes[part])
+        neurons = self.per_sample(self._slot[ids][:, ~filled] - samples * sizes[part])
         if ((neurons < 0) | (neurons >= sizes[part])).any():
             raise Misplaced
         node = parts[0] if len(parts) == 1 else self.add(Concat(sizes.tolist()), *parts)
@@ -168,7 +210,8 @@ class Builder:
         weight = self.tensor(~filled)[:, None]
         return self.add(WindowSum(self.neurons(node), index[:, None], weight, bias), node)
 
-    def _per_sample(self, tensor: Tensor) -> Tensor:
+    def per_sample(self, tensor: Tensor) -> Tensor:
+        """One sample's part of a tensor that must be the same for all."""
         if tensor.numel() % self.batch:
             raise Misplaced
         rows = tensor.reshape(self.batch, -1)

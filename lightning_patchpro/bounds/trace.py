@@ -20,6 +20,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .recurrent import UNROLLED
+
 CONSTANT = -1
 
 # Operators that only move data, with the arguments that hold it.
@@ -36,6 +38,7 @@ _MOVES = {
 _SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"} | {
     f"new_{kind}" for kind in ("empty", "empty_strided", "zeros", "ones", "full")
 }
+_UNMARKED_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
 _ESCAPES = {"numpy", "tolist", "__array__", "__dlpack__"}
 
 
@@ -61,6 +64,10 @@ class Traced:
     def expand(self, shape: Sequence[int]) -> "Traced":
         return Traced(self.ids.expand(*shape), self.values.expand(*shape))
 
+    def map(self, move: Callable[[Tensor], Tensor]) -> "Traced":
+        """After a function that only moves data."""
+        return Traced(move(self.ids), move(self.values))
+
 
 @dataclass(frozen=True)
 class Call:
@@ -72,6 +79,7 @@ class Call:
     dtype: torch.dtype
     first: int
     layer: str
+    pointwise: bool
     bypasses: bool  # it reads something that descends from the model's input, and has no id
 
 
@@ -96,8 +104,9 @@ class Recorder(TorchDispatchMode):
     @contextmanager
     def recording(self, inputs: Tensor) -> Iterator[None]:
         """Record while the model runs on `inputs`."""
-        self._mark_upstream(inputs)
-        with ExitStack() as hooks, _EscapeWatch(self._on_escape), self:
+        if not self.calls:  # else the inputs are where the record starts
+            self._mark_upstream(inputs)
+        with ExitStack() as hooks, _FunctionWatch(self._on_function), self:
             for _, module in self._layers.values():
                 if getattr(module, "opaque", False) is True:
                     hooks.enter_context(self._as_one_call(module))
@@ -131,6 +140,8 @@ class Recorder(TorchDispatchMode):
     def start(self, root: Tensor) -> None:
         with self._unobserved():
             self._record("input", {}, root)
+            if (self._ids[_storage(root)][1] != CONSTANT).all():
+                self._upstream.discard(root.untyped_storage())
 
     def read(self, tensor: Tensor) -> Traced | None:
         """The tensor's ids as they are now, or None if it is a constant."""
@@ -160,7 +171,7 @@ class Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = func.overloadpacket.__name__.removesuffix("_")
-        is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
+        is_view = func.is_view or name in _UNMARKED_VIEWS or torch.Tag.inplace_view in func.tags
         if self._busy or name in _SHAPE_ONLY:
             return func(*args, **kwargs)
         with self._unobserved():
@@ -221,7 +232,7 @@ class Recorder(TorchDispatchMode):
             self._fixed |= {_storage(t) for t in constants} - {0, *map(_storage, written)}
             for position, tensor in enumerate(results):
                 label = name if position == 0 else f"{name}[{position}]"
-                self._record(label, traced, tensor, bypasses)
+                self._record(label, traced, tensor, torch.Tag.pointwise in func.tags, bypasses)
         return result
 
     def _read_all(self, value: Any) -> Any:
@@ -254,10 +265,16 @@ class Recorder(TorchDispatchMode):
         self._view(result).copy_(arguments["self"] if name == "_to_copy" else func(**arguments))
 
     def _record(
-        self, name: str, arguments: dict[str, Any], result: Tensor, bypasses: bool = False
+        self,
+        name: str,
+        arguments: dict[str, Any],
+        result: Tensor,
+        pointwise: bool = False,
+        bypasses: bool = False,
     ) -> None:
+        place = (self.count, self._layer())
         self.calls.append(
-            Call(name, arguments, result.shape, result.dtype, self.count, self._layer(), bypasses)
+            Call(name, arguments, result.shape, result.dtype, *place, pointwise, bypasses)
         )
         ids = torch.arange(self.count, self.count + result.numel(), device=result.device)
         self._view(result).copy_(ids.view(result.shape))
@@ -279,13 +296,17 @@ class Recorder(TorchDispatchMode):
     def _is_traced(self, tensor: Tensor) -> bool:
         return _storage(tensor) in self._ids and bool((self._view(tensor) != CONSTANT).any())
 
-    def _on_escape(self, name: str, tensor: Tensor) -> None:
-        if self._busy:
-            return
-        with self._unobserved():
-            if self._is_traced(tensor):
+    def _on_function(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = getattr(func, "__name__", "")
+        if not self._busy and (name in _ESCAPES or func in UNROLLED):
+            with self._unobserved():
+                is_traced = any(self._is_traced(tensor) for tensor in _tensors(args))
+            if is_traced and name in _ESCAPES:
                 self._escaped = True
                 self._fault(f"computes outside PyTorch (.{name}), which has no sound bound")
+            elif is_traced and not kwargs and (result := UNROLLED[func](*args)) is not None:
+                return result
+        return func(*args, **kwargs)
 
     def _fault(self, what: str) -> None:
         self.faults.append(f"{self._layer()} {what}.")
@@ -310,17 +331,15 @@ class Recorder(TorchDispatchMode):
             self._busy = before
 
 
-class _EscapeWatch(TorchFunctionMode):
-    """Sees the ways out of PyTorch that call no kernel."""
+class _FunctionWatch(TorchFunctionMode):
+    """Sees what no kernel shows: the ways out of PyTorch, and recurrent layers as a whole."""
 
-    def __init__(self, report: Callable[[str, Tensor], None]) -> None:
+    def __init__(self, call: Callable[[Any, Any, dict[str, Any]], Any]) -> None:
         super().__init__()
-        self.report = report
+        self.call = call
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in _ESCAPES:
-            self.report(func.__name__, args[0])
-        return func(*args, **(kwargs or {}))
+        return self.call(func, args, kwargs or {})
 
 
 def leaves(value: Any) -> Iterator[Any]:

@@ -41,10 +41,13 @@ TRICKY = {
         lambda x, b, a: b(a(x).relu()), nn.Linear(4, 3), nn.Linear(8, 4)
     ),
     "writes into its input": lambda: Apply(lambda x, a: a(x.mul_(-9).add_(1)), nn.Linear(8, 3)),
+    "fills part of its input": lambda: Apply(
+        lambda x, a: (x[:, 0].fill_(1), a(x))[1], nn.Linear(8, 3)
+    ),
     "detached": lambda: Apply(
         lambda x, a: a(x) + 5 * x.data[:, :3] + x.detach()[:, 3:6], nn.Linear(8, 3)
     ),
-    "an unused branch": lambda: Apply(lambda x, a: (x.exp(), a(x))[1], nn.Linear(8, 3)),
+    "an unused branch": lambda: Apply(lambda x, a: (x.atan(), a(x))[1], nn.Linear(8, 3)),
 }
 
 
@@ -101,9 +104,9 @@ def test_layers_behind_a_fault_are_not_blamed_for_its_layout():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x, head: head(x.erf()) + x[:, :3],
-        lambda x, head: head(x.erf()) + (x[:, :3] - 5).relu(),  # zero on every sample
-        lambda x, head: torch.cat([head(x.erf()), x], 1),
+        lambda x, head: head(x.atan()) + x[:, :3],
+        lambda x, head: head(x.atan()) + (x[:, :3] - 5).relu(),  # zero on every sample
+        lambda x, head: torch.cat([head(x.atan()), x], 1),
     ],
 )
 def test_a_skip_connection_around_the_feature_layer_is_called_one(function):
@@ -124,8 +127,8 @@ class Rounded(torch.autograd.Function):
     [
         lambda x: torch.distributions.Normal(x, 1).cdf(x),
         lambda x: torch.distributions.Categorical(logits=x).probs,
-        lambda x: torch.vmap(torch.outer)(x, x.erf()).flatten(1),
-        lambda x: torch.func.grad(lambda x: x.erf().sum())(x),
+        lambda x: torch.vmap(torch.outer)(x, x.atan()).flatten(1),
+        lambda x: torch.func.grad(lambda x: x.atan().sum())(x),
         lambda x: x.to_sparse().to_dense(),
         lambda x: (torch.eye(8).to_sparse() @ x.T).T,
         lambda x: x.to_mkldnn().to_dense(),
@@ -142,7 +145,7 @@ def test_whatever_runs_is_refused_and_does_not_crash(function):
 
 
 def test_a_model_that_does_not_run_and_a_bad_feature_layer_are_plain_errors():
-    twice = Apply(lambda x, a: a(a(x.erf())), nn.Linear(8, 8))
+    twice = Apply(lambda x, a: a(a(x.atan())), nn.Linear(8, 8))
     for model, start, message in [(mlp(7, 2), None, "rejects"), (twice, twice.layers[0], "once")]:
         with pytest.raises(ValueError, match=message) as caught:
             capture(model, torch.rand(8, 8), start)
@@ -225,7 +228,13 @@ class Counting(nn.Linear):
         (Apply(lambda x: torch.where(x > 0.5, x, -x)), "gt has no rule"),
         (Apply(lambda x: x + len(x[x[:, 0] > 2])), "branches on data"),
         (Apply(lambda x: -x if len(torch.where(x > 2)[0]) else x), "branches on data"),
-        (Apply(lambda x: x * x), "multiplies two tensors"),
+        (Apply(lambda x: (x[:, None] @ x[..., None])[:, 0] + x), "multiplies two matrices"),
+        (Apply(lambda x: x**2.5), "only the powers"),
+        (Apply(lambda x: x.clamp(-x, x + 1)), "two limits"),
+        (Apply(lambda x: x.clamp(1, 0)), "no number lies between"),
+        (Apply(lambda x: x * x.flip(0)), "mixes the samples"),
+        (nn.Softplus(threshold=1), "threshold of at least"),
+        (nn.CELU(-1), "grows below zero"),
         (Apply(lambda x: x / 0), "divides by zero"),
         (Apply(lambda x: x - x.mean(0)), "reduces over the batch"),
         (Apply(lambda x: x.flip(0)), "mixes the samples"),

@@ -24,7 +24,24 @@ def convolve(x):
     return F.conv1d(x[:, None], torch.tensor([[[1.0, -2.0]]]), torch.ones(1), stride=2, padding=1)
 
 
+def upsample(**options):
+    return Apply(lambda x: F.interpolate(x[:, None], scale_factor=2, **options))
+
+
+def cell(kind, *biases):
+    """One unit, whose candidate is tanh(x) and whose gates have only these biases."""
+    layer = kind(1, 1)
+    for parameter in layer.parameters():
+        parameter.data.zero_()
+    layer.weight_ih.data[2], layer.bias_ih.data[: len(biases)] = 1, torch.tensor(biases)
+    return Apply(lambda x, layer: layer(x)[1] if kind is nn.LSTMCell else layer(x), layer)
+
+
 SIGMOID = 1 / (1 + math.exp(-1))
+E, TANH, SOFT = math.e, math.tanh(1), math.log(1 + math.e)
+GELU = (1 + math.erf(0.5**0.5)) / 2
+TANH_GELU = (1 + math.tanh(1.044715 * (2 / math.pi) ** 0.5)) / 2
+TAPS = torch.tensor([[[1.0, -2.0]]])
 
 # The function, its box, a row, and the linear bound: slopes, intercept, and its maximum.
 BY_HAND = {
@@ -106,6 +123,69 @@ BY_HAND = {
         0,
         -1,
     ),
+    # On [-1, 1] these three are convex, and x / 2 plus an even function.
+    "gelu above": (nn.GELU(), [-1], [1], [1], [0.5], GELU - 0.5, GELU),
+    "gelu below": (nn.GELU(), [-1], [1], [-1], [-0.5], 0, 0.5),
+    "tanh gelu": (nn.GELU("tanh"), [-1], [1], [1], [0.5], TANH_GELU - 0.5, TANH_GELU),
+    "silu": (nn.SiLU(), [-1], [1], [1], [0.5], SIGMOID - 0.5, SIGMOID),
+    "silu, written out": (Apply(lambda x: x * x.sigmoid()), [-1], [1], [-1], [-0.5], 0, 0.5),
+    "elu above": (nn.ELU(), [-1], [1], [1], [1 - 0.5 / E], 0.5 / E, 1),
+    "elu below": (nn.ELU(), [-2], [0], [-1], [-1 / E], 1 - 2 / E, 1),
+    "softplus above": (nn.Softplus(), [-1], [1], [1], [0.5], SOFT - 0.5, SOFT),
+    "softplus below": (nn.Softplus(2), [-1], [1], [-1], [-0.5], -math.log(2) / 2, 0.153426),
+    "hardswish above": (nn.Hardswish(), [-3], [3], [1], [0.5], 1.5, 3),
+    "hardswish below": (nn.Hardswish(), [-3], [0], [-1], [0], 0.375, 0.375),
+    "hardsigmoid": (nn.Hardsigmoid(), [-9], [3], [1], [1 / 12], 0.75, 1),
+    "abs": (Apply(torch.abs), [-1], [3], [1], [0.5], 1.5, 3),
+    "exp above": (Apply(torch.exp), [0], [1], [1], [E - 1], 1, E),
+    "exp below": (Apply(torch.exp), [-1], [1], [-1], [-1], -1, 0),
+    "erf": (Apply(torch.erf), [0], [1], [-1], [-math.erf(1)], 0, 0),
+    "sine above": (Apply(torch.sin), [0], [math.pi], [1], [0], 1, 1),
+    "sine below": (Apply(torch.sin), [0], [1], [-1], [-math.sin(1)], 0, 0),
+    "cosine, many periods": (Apply(torch.cos), [-50], [90], [-1], [0], 1, 1),
+    "square above": (Apply(torch.square), [-1], [3], [1], [2], 3, 9),
+    "square below": (Apply(lambda x: x * x), [-1], [3], [-1], [-2], 1, 3),
+    "product": (Apply(lambda x: x[:, 0] * x[:, 1]), [0, 1], [2, 5], [1], [3, 1], -1, 10),
+    "maximum": (
+        Apply(lambda x: x[:, 0].maximum(x[:, 1])),
+        [0, 1],
+        [4, 1],
+        [1],
+        [0.75, 0.25],
+        0.75,
+        4,
+    ),
+    "minimum with constants": (
+        Apply(lambda x: x.minimum(torch.tensor([1, math.inf]))),
+        [0, 0],
+        [4, 4],
+        [-1, 1],
+        [-0.25, 1],
+        0,
+        4,
+    ),
+    "lstm cell": (cell(nn.LSTMCell, 0.0), [0], [1], [-1], [-TANH / 2], 0, 0),
+    "gru cell": (cell(nn.GRUCell, 0, math.log(3)), [0], [1], [-1], [-TANH / 4], 0, 0),
+    "transposed convolution": (
+        Apply(lambda x: F.conv_transpose1d(x[:, None], TAPS)),
+        [0, 0],
+        [1, 1],
+        [1, 2, 0],
+        [-3, 2],
+        0,
+        2,
+    ),
+    "3-d convolution": (
+        Apply(lambda x: F.conv3d(x.view(-1, 1, 3, 1, 1), TAPS[..., None, None])),
+        [0, 0, 0],
+        [1, 1, 1],
+        [1, 1],
+        [1, -1, -2],
+        0,
+        1,
+    ),
+    "nearest": (upsample(), [0, 0], [1, 1], [1, 2, 3, 4], [3, 7], 0, 10),
+    "linear upsampling": (upsample(mode="linear"), [0, 0], [1, 1], [1, 4, 0, 0], [4, 1], 0, 5),
 }
 
 
@@ -141,6 +221,35 @@ def of(function):
     return lambda: Apply(function)
 
 
+def volume(layer):
+    return nn.Sequential(nn.Unflatten(1, (2, 2)), layer)
+
+
+def sequence(kind, steps=3, **options):
+    """The layer behind it meets time on the first axis, unless `batch_first`."""
+
+    def run(x, layer, head):
+        x = x[:, 0, :steps]
+        outputs, last = layer(x if layer.batch_first else x.transpose(0, 1))
+        outputs = head(outputs).tanh()
+        last = last[1] if kind is nn.LSTM else last
+        outputs = outputs if layer.batch_first else outputs.transpose(0, 1)
+        return torch.cat([outputs.flatten(1), last.transpose(0, 1).flatten(1)], 1)
+
+    width = (options.get("proj_size") or 3) * (1 + options.get("bidirectional", 0))
+    return lambda: Apply(run, kind(6, 3, **options), nn.Linear(width, 2))
+
+
+def two_steps(kind):
+    def run(x, layer):
+        state = layer(x[:, 0, 1], layer(x[:, 0, 0]))
+        return state[0] if kind is nn.LSTMCell else state
+
+    return lambda: Apply(run, kind(6, 3))
+
+
+LIMITS = torch.tensor([-math.inf, -1, -0.1, 0, 0.3, 2])
+
 # Each takes [4, 5, 6]. The affine ones come first, and must be exact.
 AFFINE = {
     "linear on the last axis": lambda: nn.Linear(6, 3),
@@ -152,6 +261,17 @@ AFFINE = {
     "conv, reflected": lambda: nn.Conv2d(4, 2, 3, padding="same", padding_mode="reflect"),
     "conv, circular": lambda: nn.Conv2d(4, 2, 3, padding=1, padding_mode="circular"),
     "conv 1-d": lambda: nn.Sequential(nn.Flatten(2), nn.Conv1d(4, 4, 3, 2, dilation=3, groups=4)),
+    "conv, transposed": lambda: nn.ConvTranspose2d(4, 2, 3, 2, 1, 1, groups=2),
+    "conv, transposed 1-d": lambda: nn.Sequential(
+        nn.Flatten(2), nn.ConvTranspose1d(4, 2, 2, output_padding=2, dilation=3)
+    ),
+    "conv 3-d": lambda: volume(nn.Conv3d(2, 3, 2, (1, 2, 3), (1, 0, 1))),
+    "conv 3-d, transposed": lambda: volume(nn.ConvTranspose3d(2, 1, 2, (2, 1, 1), (0, 1, 1))),
+    "nearest": lambda: nn.Upsample(scale_factor=(1.7, 0.6)),
+    "nearest 3-d, exact": lambda: volume(nn.Upsample((3, 4, 7), mode="nearest-exact")),
+    "bilinear": lambda: nn.Upsample(scale_factor=(1.7, 0.6), mode="bilinear"),
+    "trilinear": lambda: volume(nn.Upsample((3, 1, 8), mode="trilinear", align_corners=True)),
+    "batch in the middle": of(lambda x: (x.transpose(0, 2) * torch.arange(6)).transpose(0, 2)),
     "batch norm": random_norm,
     "dropout": nn.Dropout,
     "average pool": lambda: nn.AvgPool2d(3, 2, 1, ceil_mode=True, count_include_pad=False),
@@ -181,6 +301,29 @@ NONLINEAR = {
     "clip": of(lambda x: x.clip(-0.3, 0.2)),
     "sigmoid": nn.Sigmoid,
     "tanh": nn.Tanh,
+    **{name: of(getattr(torch, name)) for name in ("abs", "erf", "sin", "cos", "square")},
+    "exp": of(lambda x: x.clamp(max=4).exp()),
+    "gelu": nn.GELU,
+    "gelu, tanh": lambda: nn.GELU("tanh"),
+    "silu": nn.SiLU,
+    "elu": lambda: nn.ELU(2.5),
+    "selu": nn.SELU,
+    "celu": lambda: nn.CELU(0.3),
+    "softplus": lambda: nn.Softplus(0.4),
+    "hardswish": nn.Hardswish,
+    "hardsigmoid": nn.Hardsigmoid,
+    "cube": of(lambda x: x**3),
+    "product": of(lambda x: x * x[:, :1].flip(2)),
+    "maximum": of(lambda x: x.maximum(x.flip(1))),
+    "minimum": of(lambda x: x.minimum(x[:, :1])),
+    "maximum with constants": of(lambda x: LIMITS.maximum(x)),
+    "clip with constants": of(lambda x: x.clip(LIMITS, LIMITS.abs())),
+    "lstm": sequence(nn.LSTM, batch_first=True),
+    "lstm, stacked": sequence(nn.LSTM, steps=2, num_layers=2, bidirectional=True, bias=False),
+    "gru": sequence(nn.GRU),
+    "rnn": sequence(nn.RNN, nonlinearity="relu"),
+    "lstm cell": two_steps(nn.LSTMCell),
+    "gru cell": two_steps(nn.GRUCell),
     "max pool": lambda: nn.MaxPool2d(2),
     "max pool, overlapping": lambda: nn.MaxPool2d(3, 2, 1, ceil_mode=True),
     "max pool, dilated": lambda: nn.MaxPool2d(2, 1, dilation=2),

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...properties.rounding import FLOOR, UNIT, gamma
 from ..builder import Builder, Unsupported, rule
 from ..trace import Traced
+from .arithmetic import Scale, add_node, weighted_sum
 from .base import OnnxWriter, Operator, Range, Relaxation
 
 
@@ -28,6 +29,10 @@ class Activation(Operator):
         """Every x at which `f(x) - slope * x` can have a local extremum."""
         raise NotImplementedError
 
+    def inaccuracy(self, lower: Tensor, upper: Tensor) -> Tensor | float:
+        """`error` on these intervals, for a function whose error grows with its input."""
+        return self.error
+
     def lines(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Slope and intercept of the lower line, then of the upper line."""
         below, above = self.slopes(lower, upper)
@@ -40,9 +45,14 @@ class Activation(Operator):
         return self._extremes(lower, upper, lower.new_zeros(()))
 
     def _extremes(self, lower: Tensor, upper: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        _, heights = self._candidates(lower, upper, slope)
+        return heights.amin(0), heights.amax(0)
+
+    def _candidates(self, lower: Tensor, upper: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        """The points at which `f(x) - slope * x` can be extreme, and its values there."""
         inner = (lower.clamp(min=point).minimum(upper) for point in self.turning_points(slope))
-        values = torch.stack([self.forward(x) - slope * x for x in (lower, upper, *inner)])
-        return values.amin(0), values.amax(0)
+        points = torch.stack([lower, upper, *inner])
+        return points, torch.stack([self.forward(x) for x in points]) - slope * points
 
     def relax(self, sources: Sequence[Range], spare: int | None) -> Relaxation:
         (source,) = sources
@@ -53,7 +63,7 @@ class Activation(Operator):
         if spare is not None:
             with torch.no_grad():
                 size = (below.abs() + above.abs()) * source.size + floor.abs() + ceiling.abs()
-                error = 2 * self.error + FLOOR
+                error = 2 * self.inaccuracy(source.lower, source.upper) + FLOOR
             gap = gap + (gamma(8 + spare) * size + error)
             lower = lower - (4 * UNIT * lower.abs() + error)
             upper = upper + (4 * UNIT * upper.abs() + error)
@@ -79,9 +89,13 @@ class Activation(Operator):
 class Clamp(Activation):
     """ReLU, ReLU6 and clip. At a kink, the line that may be flat or not takes the lesser area."""
 
-    def __init__(self, neurons: int, low: float, high: float) -> None:
+    def __init__(self, neurons: int, low: Any, high: Any) -> None:
+        """The limits are both numbers, or both tensors `[neurons]`. They may be infinite."""
         super().__init__(neurons)
-        self.low, self.high = low, high
+        if isinstance(low, Tensor):
+            self.keep(low=low, high=high)
+        else:
+            self.low, self.high = low, high
 
     def forward(self, x: Tensor) -> Tensor:
         return x.clamp(self.low, self.high)
@@ -97,10 +111,12 @@ class Clamp(Activation):
         above = self.chord(lower, upper.clamp(max=self.high)) * (middle < self.high)
         return below, above
 
-    def turning_points(self, slope: Tensor) -> Sequence[float]:
-        return [kink for kink in (self.low, self.high) if math.isfinite(kink)]
+    def turning_points(self, slope: Tensor) -> Sequence[Tensor | float]:
+        return [k for k in (self.low, self.high) if isinstance(k, Tensor) or math.isfinite(k)]
 
     def to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
+        if isinstance(self.low, Tensor):
+            return write("Min", write("Max", inputs[0], self.low), self.high)
         return write("Clip", inputs[0], self.low, self.high)
 
 
@@ -195,17 +211,50 @@ def _relu(graph: Builder, self: Traced) -> int:
 
 @rule("clamp", "clamp_min", "clamp_max")
 def _clamp(graph: Builder, self: Any, min: Any = None, max: Any = None) -> int:
-    limits = []
-    for limit, default in ((min, -math.inf), (max, math.inf)):
-        if (
-            isinstance(limit, Traced)
-            or graph.tensor(limit if limit is not None else 0).numel() != 1
-        ):
-            raise Unsupported("its limits are not single numbers")
-        limits.append(default if limit is None else graph.tensor(limit).item())
-    if not limits[0] <= limits[1]:
-        raise Unsupported("its lower limit is above its upper limit")
-    return graph.add(Clamp(graph.neurons_out, *limits), graph.node(self.expand(graph.shape)))
+    if any(isinstance(limit, Traced) for limit in (min, max)):
+        if min is not None and max is not None:
+            raise Unsupported("it has two limits, and one depends on the input")
+        return _maximum(graph, self, min) if max is None else _minimum(graph, self, max)
+    low = graph.tensor(-math.inf if min is None else min)
+    high = graph.tensor(math.inf if max is None else max)
+    if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
+        raise Unsupported("no number lies between its lower and its upper limit")
+    node = graph.node(self.expand(graph.shape))
+    if low.numel() == high.numel() == 1:
+        return graph.add(Clamp(graph.neurons_out, low.item(), high.item()), node)
+    limits = (graph.per_sample(limit.expand(graph.shape)) for limit in (low, high))
+    return graph.add(Clamp(graph.neurons_out, *limits), node)
+
+
+def _extreme(graph: Builder, first: Any, second: Any, sign: int) -> int:
+    """The maximum for sign 1, and the minimum for sign -1."""
+    if not isinstance(first, Traced):
+        first, second = second, first
+    if not isinstance(second, Traced):
+        return _clamp(graph, first, *(second, None)[::sign])
+    lead = graph.add(Relu(graph.neurons_out), weighted_sum(graph, first, sign, second, -sign))
+    return add_node(graph, lead, sign, second, 1, graph.shape)
+
+
+@rule("maximum")
+def _maximum(graph: Builder, self: Any, other: Any) -> int:
+    return _extreme(graph, self, other, 1)
+
+
+@rule("minimum")
+def _minimum(graph: Builder, self: Any, other: Any) -> int:
+    return _extreme(graph, self, other, -1)
+
+
+@rule("hardsigmoid")
+def _hardsigmoid(graph: Builder, self: Traced) -> int:
+    factor, bias = (graph.constant(value, graph.shape) for value in (1 / 6, 0.5))
+    return graph.add(Scale(factor, bias), _clamp(graph, self, -3, 3))
+
+
+@rule("abs")
+def _abs(graph: Builder, self: Traced) -> int:
+    return _leaky_relu(graph, self, -1)
 
 
 @rule("hardtanh")

@@ -73,9 +73,9 @@ def add_node(
     graph: Builder, node: int, weight: float, other: Any, other_weight: float, shape: Sequence[int]
 ) -> int:
     """`weight * node + other_weight * other`, where `other` broadcasts to `shape`."""
-    node = _scaled(graph, node, weight, shape)
+    node = scaled(graph, node, weight, shape)
     if isinstance(other, Traced):
-        second = _scaled(graph, graph.node(other.expand(shape)), other_weight, shape)
+        second = scaled(graph, graph.node(other.expand(shape)), other_weight, shape)
         return graph.add(Add(graph.neurons(node), None), node, second)
     bias = graph.constant(other_weight * other, shape)
     operator, sources = graph.definition(node)
@@ -87,52 +87,47 @@ def add_node(
     return graph.add(Shift(len(bias), bias), node)
 
 
-def _scaled(graph: Builder, node: int, factor: Any, shape: Sequence[int]) -> int:
+def scaled(graph: Builder, node: int, factor: Any, shape: Sequence[int]) -> int:
     if not isinstance(factor, Tensor) and factor == 1:
         return node
     return graph.add(Scale(graph.constant(factor, shape), None), node)
 
 
-def _sum(graph: Builder, first: Any, weight: float, second: Any, second_weight: float) -> int:
+def weighted_sum(
+    graph: Builder, first: Any, weight: float, second: Any, second_weight: float
+) -> int:
     if not isinstance(first, Traced):
-        return _sum(graph, second, second_weight, first, weight)
+        return weighted_sum(graph, second, second_weight, first, weight)
     node = graph.node(first.expand(graph.shape))
     return add_node(graph, node, weight, second, second_weight, graph.shape)
 
 
 @rule("add")
 def _add(graph: Builder, self: Any, other: Any, alpha: float) -> int:
-    return _sum(graph, self, 1, other, alpha)
+    return weighted_sum(graph, self, 1, other, alpha)
 
 
 @rule("sub")
 def _sub(graph: Builder, self: Any, other: Any, alpha: float) -> int:
-    return _sum(graph, self, 1, other, -alpha)
+    return weighted_sum(graph, self, 1, other, -alpha)
 
 
 @rule("rsub")
 def _rsub(graph: Builder, self: Any, other: Any, alpha: float) -> int:
-    return _sum(graph, self, -alpha, other, 1)
-
-
-@rule("mul")
-def _mul(graph: Builder, self: Any, other: Any) -> int:
-    value, factor = (self, other) if isinstance(self, Traced) else (other, self)
-    if isinstance(factor, Traced):
-        raise Unsupported("it multiplies two tensors that depend on the input")
-    return _scaled(graph, graph.node(value.expand(graph.shape)), factor, graph.shape)
+    return weighted_sum(graph, self, -alpha, other, 1)
 
 
 @rule("neg")
 def _neg(graph: Builder, self: Traced) -> int:
-    return _mul(graph, self, -1)
+    return scaled(graph, graph.node(self), -1, graph.shape)
 
 
 @rule("div")
 def _div(graph: Builder, self: Any, other: Any, rounding_mode: str | None = None) -> int:
     if isinstance(other, Traced) or rounding_mode is not None:
         raise Unsupported("only plain division by a constant has one")
-    return _mul(graph, self, graph.tensor(other).reciprocal())
+    node = graph.node(self.expand(graph.shape))
+    return scaled(graph, node, graph.tensor(other).reciprocal(), graph.shape)
 
 
 @rule("native_batch_norm", "_native_batch_norm_legit_no_training")

@@ -1,9 +1,11 @@
-"""Convolution in one and two dimensions."""
+"""Convolutions, plain and transposed, in one to three dimensions."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -81,16 +83,66 @@ class Convolution(Affine):
         return pulled
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
-        convolved = write(
-            "Conv",
-            write("Reshape", inputs[0], [-1, *self.source]),
-            self.weight,
-            strides=self.options["stride"],
-            pads=self.options["padding"] * 2,
-            dilations=self.options["dilation"],
-            group=self.options["groups"],
-        )
-        return write("Flatten", convolved)
+        return write("Flatten", _to_onnx(self, write, inputs[0], "Conv", self.options["padding"]))
+
+
+class OtherConvolution(Affine):
+    """A transposed or a 3-d convolution. `options` are those of `torch.convolution`."""
+
+    weight: Tensor
+
+    def __init__(
+        self,
+        weight: Tensor,
+        bias: Tensor | None,
+        source: Sequence[int],
+        target: Sequence[int],
+        **options: Any,
+    ) -> None:
+        super().__init__(math.prod(target), bias)
+        self.keep(weight=weight)
+        self.source, self.target, self.options = tuple(source), tuple(target), options
+        taps = weight.shape[2:].numel()
+        self.fan_in, self.fan_out = (taps * s[0] // options["groups"] for s in (source, target))
+
+    def product(self, inputs: Sequence[Tensor], *, absolute: bool = False) -> Tensor:
+        weight = self.weight.abs() if absolute else self.weight
+        images = inputs[0].reshape(-1, *self.source)
+        return torch.convolution(images, weight, None, **self.options).flatten(1)
+
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+        # The opposite kind of convolution. It may reach past the far edges, which are cut off.
+        transposed = not self.options["transposed"]
+        spare = [(stride - 1) * transposed for stride in self.options["stride"]]
+        options = {**self.options, "transposed": transposed, "output_padding": spare}
+        pulled = torch.convolution(rows.reshape(-1, *self.target), self.weight, None, **options)
+        return [pulled[:, *map(slice, self.source)].reshape(*rows.shape[:2], -1)]
+
+    def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
+        if not self.options["transposed"]:
+            return write(
+                "Flatten", _to_onnx(self, write, inputs[0], "Conv", self.options["padding"])
+            )
+        # onnxruntime takes no output padding as large as the stride, so crop and pad afterwards.
+        full = _to_onnx(self, write, inputs[0], "ConvTranspose", [0] * len(self.source[1:]))
+        near = [-pad for pad in self.options["padding"]]
+        far = [pad + extra for pad, extra in zip(near, self.options["output_padding"])]
+        return write("Flatten", write("Pad", full, [0, 0, *near, 0, 0, *far]))
+
+
+def _to_onnx(
+    operator: Convolution | OtherConvolution, write: OnnxWriter, x: str, kind: str, pads: list[int]
+) -> str:
+    options = operator.options
+    return write(
+        kind,
+        write("Reshape", x, [-1, *operator.source]),
+        operator.weight,
+        strides=options["stride"],
+        pads=pads * 2,
+        dilations=options["dilation"],
+        group=options["groups"],
+    )
 
 
 def _phases(weight: Tensor, down: int, across: int) -> Tensor:
@@ -110,28 +162,34 @@ def _convolution(
     padding: list[int],
     dilation: list[int],
     transposed: bool,
+    output_padding: list[int],
     groups: int,
 ) -> int:
     if isinstance(weight, Traced) or isinstance(bias, Traced):
         raise Unsupported("its weights depend on the input")
-    if transposed or weight.ndim > 4:
-        raise Unsupported("only plain 1-d and 2-d convolutions have one")
     node = graph.node(input, axes=1)
     if input.shape[0] != graph.batch:
         raise Unsupported("it folds another axis into the batch")
     axes = weight.ndim - 2
 
     def planar(values: Sequence[int], filler: int) -> list[int]:
+        """One value for each axis, of which there are at least two."""
         return [filler] * (2 - axes) + list(values) * (axes // len(values))
 
-    operator = Convolution(
+    options: dict[str, Any] = {
+        "stride": planar(stride, 1),
+        "padding": planar(padding, 0),
+        "dilation": planar(dilation, 1),
+        "groups": groups,
+    }
+    plain = not transposed and axes < 3
+    if not plain:
+        options |= {"transposed": transposed, "output_padding": planar(output_padding, 0)}
+    operator = (Convolution if plain else OtherConvolution)(
         graph.finite(weight).reshape(*weight.shape[:2], *planar(weight.shape[2:], 1)),
         None if bias is None else graph.constant(bias.view(-1, *[1] * axes), graph.shape),
         [input.shape[1], *planar(input.shape[2:], 1)],
         [graph.shape[1], *planar(graph.shape[2:], 1)],
-        stride=planar(stride, 1),
-        padding=planar(padding, 0),
-        dilation=planar(dilation, 1),
-        groups=groups,
+        **options,
     )
     return graph.add(operator, node)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..builder import Builder, Placed, Unsupported, rule
+from ..builder import Builder, Placed, Unsupported, moved, rule
 from ..trace import Traced
 from .arithmetic import add_node
 from .base import Affine, OnnxWriter
@@ -108,20 +108,28 @@ def _product(
 ) -> int | Placed:
     """`beta * addend + alpha * left @ right`."""
     if isinstance(left, Traced) and isinstance(right, Traced):
-        raise Unsupported("it multiplies two tensors that depend on the input")
+        raise Unsupported("it multiplies two matrices that depend on the input")
     if isinstance(right, Traced):
         # Compute the transpose, whose rows belong to one sample each.
         shape = (*left.shape[:-1], right.shape[-1])
         addend = None if addend is None else addend.expand(shape).mT
         node = _product(graph, right.mT, left.mT, addend, beta, alpha)
-        assert isinstance(node, int)
         slots = torch.arange(torch.Size(shape).numel(), device=left.device)
+        node, slots = node if isinstance(node, Placed) else (node, slots)
         return Placed(node, slots.view(*shape[:-2], shape[-1], shape[-2]).mT)
     if right.ndim == 3:
         if not (right == right[:1]).all():
             raise Unsupported("its constant matrix differs from one batch entry to the next")
         right = right[0]
     shape = (*left.shape[:-1], right.shape[-1])
+    order = graph.by_sample(left.map(lambda tensor: tensor.reshape(-1, len(right))))
+    if order is not None:  # as in a sequence that has time on its first axis
+        addend = moved(addend, lambda tensor: tensor.expand(shape).flatten(0, -2)[order])
+        left = left.map(lambda tensor: tensor.flatten(0, -2)[order])
+        node = _product(graph, left, right, addend, beta, alpha)
+        assert isinstance(node, int)
+        columns = torch.arange(shape[-1], device=order.device)
+        return Placed(node, order.argsort()[:, None] * shape[-1] + columns)
     node = graph.node(left, axes=left.ndim - 1)
     weight = graph.finite(right.t() if alpha == 1 else alpha * right.t())
     repeats = graph.neurons(node) // len(right)
