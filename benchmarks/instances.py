@@ -16,7 +16,7 @@ from lightning_patchpro.properties.conditions import violation
 from lightning_patchpro.properties.definitions import Property
 from lightning_patchpro.properties.sampling import random_points
 from lightning_patchpro.repair.search import worst_points
-from lightning_patchpro.serving.export import run_onnx
+from lightning_patchpro.formats.onnx_runner import run_onnx
 
 from .record import Row
 

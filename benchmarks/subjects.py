@@ -51,7 +51,7 @@ def cifar10() -> Any:
 
 def regions(model: nn.Module, source: Any, radius: Any, count: int) -> LocalRobustness:
     with warnings.catch_warnings(action="ignore"):  # a short count shows in the table
-        return AdversarialRegions(source, radius, count)._find(freeze(model), Ranks())
+        return AdversarialRegions(source, radius, count).find(freeze(model), Ranks())
 
 
 def mnist_regions(model: nn.Module, radius: float, count: int) -> LocalRobustness:

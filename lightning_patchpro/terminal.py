@@ -28,14 +28,10 @@ class Bar:
             from tqdm import tqdm
 
             layout = "{desc} {n_fmt}/{total_fmt} |{bar}| {elapsed}{postfix}"
-            self._line = tqdm(desc=what, total=total, bar_format=layout, leave=False, miniters=0)
+            self._line = tqdm(None, what, total, False, initial=done, postfix=note, bar_format=layout, miniters=0)
         line = self._line
-        is_new = line.desc != what
         line.desc, line.total, line.n, line.postfix = what, total, done, note
-        if is_new:
-            line.refresh()
-        else:
-            line.update(0)  # redraws at most ten times a second
+        line.update(0)  # redraws at most ten times a second
 
     def say(self, text: str) -> None:
         """Print a line that stays."""

@@ -12,6 +12,8 @@ import torch
 from torch import nn
 
 from lightning_patchpro import LocalRobustness, PatchRepairModule, SafetyProperty
+from lightning_patchpro.properties.clauses import Atom
+from lightning_patchpro.properties.definitions import ClauseProperty
 
 ROOT = Path(__file__).parent.parent
 QUIET = {
@@ -70,6 +72,19 @@ def fit(model, properties, **options):
     module = PatchRepairModule(model, properties, **options)
     trainer().fit(module)
     return module
+
+
+def patch_only(model, properties, **options):
+    return fit(model, properties, fallback=False, **options)
+
+
+def box_property(lower, upper, clauses):
+    """From dense clauses (A, b), each of which needs a row with `A @ y < b`."""
+    condition = [
+        tuple(Atom(tuple((k, w) for k, w in enumerate(row) if w), (), limit) for row, limit in zip(A.tolist(), b.tolist()))
+        for A, b in clauses
+    ]
+    return ClauseProperty(lower.double(), upper.double(), condition, clauses[0][0].shape[1])
 
 
 def probes(lower, upper, count=200):

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from .files import Directory, PathLike
@@ -114,7 +115,8 @@ def read(path: PathLike, *, whole: bool = False) -> Stored:
     if changed and not whole:
         raise _damaged(folder / changed[0])
     try:
-        tensors = safetensors.torch.load(files.pop(TENSORS))
+        with torch.device("cpu"):
+            tensors = safetensors.torch.load(files.pop(TENSORS))
     except safetensors.SafetensorError as error:
         raise _damaged(folder / names[TENSORS]) from error
     return Stored(

@@ -83,8 +83,11 @@ def guesses(cover: Cover, space: OutputSpace) -> Tensor:
             )
         firsts.append((index, weight * ~sole[..., None], limit))
     owner, target = cover.goals()
-    ends = ends[:, table.kind].index_reduce_(1, owner, ends[:, table.kind[target]], "amin")
-    low, high = -ends[0], ends[1]
+    joint = ends[:, table.kind]
+    for run in (owner != target).nonzero()[:, 0].split(max(1, 2**21 // space.size)):
+        theirs = ends[:, table.kind[target[run]]]
+        joint.scatter_reduce_(1, owner[run, None].expand_as(theirs), theirs, "amin")
+    low, high = -joint[0], joint[1]
     value = torch.where(low.isinf(), high - high.abs().clamp(min=1), low + low.abs().clamp(min=1))
     value = (low / 2 + high / 2).where(low.isfinite() & high.isfinite(), value).nan_to_num(0, 0, 0)
     for (_, regions, kinds), first in zip(table.parts(), firsts):

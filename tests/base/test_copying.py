@@ -109,7 +109,7 @@ def test_a_closure_follows_the_repaired_network_to_another_device():
     assert moved.layer.weight.is_meta and not layer.weight.is_meta
 
 
-def test_a_change_that_no_copy_can_shut_out_raises_and_fails_verify():
+def test_a_change_that_no_copy_can_shut_out_still_gives_no_violation():
     layer, regions = nn.Linear(8, 3), robustness()
 
     class Outside(nn.Module):
@@ -118,9 +118,8 @@ def test_a_change_that_no_copy_can_shut_out_raises_and_fails_verify():
 
     repaired = fit(Outside(), regions).repaired
     layer.bias.data[0] += 1e3
-    with pytest.raises(RuntimeError, match="no longer the network that was proved"):
-        repaired(regions.inputs)
-    assert not repaired.verify().proved[regions.labels != 0].any()
+    assert_robust(repaired, regions)
+    assert repaired.verify().by == ("patch", "anchor", "anchor") * 2
 
 
 def test_variables_are_copied_and_python_modules_shared():

@@ -9,7 +9,7 @@ import torch
 
 from lightning_patchpro.cli import main
 from lightning_patchpro.serving import folder
-from lightning_patchpro.serving.export import run_onnx
+from lightning_patchpro.formats.onnx_runner import run_onnx
 from tests.helpers import fit, python, wiggle, write_onnx
 
 BOX = "(declare-const X_0 Real)(declare-const Y_0 Real)(assert (>= X_0 -1))(assert (<= X_0 2))\n"

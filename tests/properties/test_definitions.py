@@ -70,7 +70,7 @@ def test_radius_zero_and_duplicates_are_repaired():
         (lambda: LocalRobustness(X, [0, 1, 2], 0.1, (1, 0)), "lower end is above"),
         (lambda: LocalRobustness(X, [0, 1], 0.1), "Expected 3 labels"),
         (lambda: LocalRobustness(X, [0, 1, -1], 0.1), "whole numbers from 0"),
-        (lambda: LocalRobustness(X, [0, 1, 3], 0.1), r"Label 3 \(row 2\) is out of range"),
+        (lambda: LocalRobustness(X, [0, 1, 3], 0.1), r"Label 3 is out of range"),
         (lambda: LocalRobustness([], [], 0.1), "no properties"),
         (lambda: LocalRobustness([[0.5] * 3], [0], 0.1), r"rejects a batch of shape \[2, 3\]"),
         (lambda: [], "no properties"),

@@ -26,7 +26,7 @@ def repaired():
     "options", [{}, {"dose": "full"}, {"feature_layer": "auto"}, {"patch_widths": [4]}]
 )
 def test_protect_defends_a_trusted_input(options):
-    repaired = repair(**options)
+    repaired = repair(fallback=False, **options)
     assert repaired(ATTACKED).argmax(1).tolist() == [1, 0]
     repaired.protect(CLEAN)
     assert torch.equal(repaired(ATTACKED).argmax(1), LABELS)
@@ -46,7 +46,7 @@ def test_allocated_regions_never_override_earlier_ones(repaired):
     assert torch.equal(repaired(own.upper), before)
     assert_robust(repaired, own)
     assert repaired.verify().proved.all()
-    assert repaired.allocated.tolist() == [False, True, False, False]
+    assert repaired.allocated.tolist() == [False, True, False, True]
 
 
 def test_the_papers_limitation_and_the_default_modes_immunity(repaired):

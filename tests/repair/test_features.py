@@ -76,7 +76,7 @@ def test_the_papers_form_is_sampled_never_proved():
 )
 def test_a_layer_that_gives_no_proof_is_refused(model, layer, message):
     with pytest.raises(ValueError, match=message):
-        PatchRepairModule(model, robustness(), feature_layer=layer)
+        PatchRepairModule(model, robustness(), feature_layer=layer, fallback=False)
 
 
 def test_a_skip_connection_that_no_sample_shows_cannot_break_the_proof():

@@ -7,8 +7,6 @@ import torch
 from torch import nn
 
 from lightning_patchpro import LocalRobustness, SafetyProperty
-from lightning_patchpro.properties.conditions import Conditions
-from lightning_patchpro.repair.dose import administer
 from tests.helpers import assert_robust, fit, linear, mlp, probes, robustness
 
 
@@ -26,22 +24,6 @@ def test_the_minimal_dose_keeps_right_outputs_bit_for_bit():
     assert torch.equal(outputs[~wrong], model(points)[~wrong])
     lead = outputs[wrong, 0] - outputs[wrong, 1]
     assert wrong.sum() > 100 and (lead > 0).all() and (lead < 1e-4).all()
-
-
-def test_the_dose_by_hand_and_its_fallback():
-    def dosed(clauses, y, z):
-        conditions = Conditions.from_clauses(
-            [(torch.tensor(a), torch.tensor(b)) for a, b in clauses]
-        )
-        pair = torch.tensor([0])
-        return administer(
-            "minimal", torch.tensor([y]), pair, conditions, pair == 0, lambda *_: torch.tensor([z])
-        )[0].tolist()
-
-    below_1 = ([[1.0, 0.0]], [1.0])
-    assert dosed([below_1], [2.0, 0.0], [-2.0, 8.0]) == pytest.approx([1, 2], abs=1e-3)
-    outside_1_to_3 = ([[0.0, 1.0], [0.0, -1.0]], [1.0, -3.0])  # true at both ends, false at t = 1/4
-    assert dosed([below_1, outside_1_to_3], [2.0, 0.0], [-2.0, 8.0]) == [-2, 8]
 
 
 def test_the_users_model_is_left_as_it_was_and_cannot_reach_the_repair():
@@ -72,7 +54,7 @@ def test_a_changed_copy_is_not_proved_until_verified(repaired):
     assert not repaired.certificate.proved.any()
     with pytest.raises(ValueError, match="verify"):
         repaired.save("out")
-    assert repaired.verify().proved.tolist() == [False] + [True] * 5
+    assert repaired.verify().by == ("anchor",) + ("patch",) * 5
 
 
 def test_autocast_and_reduced_products_do_not_reach_inside(repaired):

@@ -53,7 +53,7 @@ def test_a_new_process_with_torch_and_safetensors_alone_gives_identical_outputs(
 
 def test_an_unproved_certificate_survives_whole():
     model, limit = wiggle()
-    repaired = fit(model, limit, max_iterations=1, epochs_per_iteration=1).repaired
+    repaired = fit(model, limit, dose="full", max_iterations=1, epochs_per_iteration=1).repaired
     repaired.save("out")
     assert repaired.certificate.counterexamples
     assert (
@@ -75,8 +75,8 @@ def test_a_difference_that_the_probe_misses_is_proved_again():
         return nn.Sequential(linear([[1]]), activation, linear([[1], [0]], [0.0, 7.0]))
 
     fit(model(nn.ReLU6()), LocalRobustness([[3.0]], [1], 5, domain=None)).repaired.save("out")
-    assert RepairedNetwork.load("out", model(nn.ReLU6())).certificate.proved.all()
-    assert not RepairedNetwork.load("out", model(nn.ReLU())).certificate.proved.any()
+    assert RepairedNetwork.load("out", model(nn.ReLU6())).certificate.by == ("patch",)
+    assert RepairedNetwork.load("out", model(nn.ReLU())).certificate.by == ("anchor",)
 
 
 @pytest.mark.parametrize("pattern", ["*.json", "*.safetensors"])
@@ -85,14 +85,14 @@ def test_a_difference_that_the_probe_misses_is_proved_again():
     [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b.replace(b"1", b"2")[:-1] + b[-1:]],
 )
 def test_a_damaged_file_is_named(saved, pattern, damage):
-    (file,) = Path("out").glob(pattern)
+    (file,) = Path("out").glob("[!.]" + pattern)
     file.write_bytes(damage(file.read_bytes()))
-    with pytest.raises(ValueError, match=f"{file.name} is truncated|format version 2"):
+    with pytest.raises(ValueError, match=f"{file.name} is truncated"):
         RepairedNetwork.load("out", mlp(8, 16, 3))
 
 
 def test_a_newer_or_missing_repair_is_refused(saved):
-    Path("out/repair.json").write_text(json.dumps({"format_version": 2}))
+    Path("out/repair.json").write_text(json.dumps({"format_version": 3}))
     with pytest.raises(ValueError, match="upgrade lightning_patchpro"):
         RepairedNetwork.load("out", mlp(8, 16, 3))
     with pytest.raises(FileNotFoundError, match="not a saved repair"):
@@ -135,7 +135,7 @@ def test_a_kill_during_save_leaves_the_earlier_repair_whole(saved):
     assert python("-c", KILLED, check=False).returncode == -9
     assert len(RepairedNetwork.load("out", mlp(8, 16, 3)).certificate) == 6
     new.save("out")
-    assert sorted(file.suffix for file in Path("out").iterdir()) == [
+    assert sorted(file.suffix for file in Path("out").glob("[!.]*")) == [
         ".json",
         ".safetensors",
         ".txt",

@@ -21,7 +21,9 @@ def test_pieces_give_the_gradient_of_the_whole_loss(options, scale, monkeypatch)
     with torch.no_grad():
         parameters[len(parameters) // 2 - 1].normal_(std=0.1)  # the last layer starts at zero
     repair = run.repair
-    bound = proof.bound_patched(repair, repair.boxes, proof.bound_base(repair, repair.boxes))
+    ((_, conditions),) = repair.regions.table.split(repair.boxes.target)
+    base = proof.bound_base(repair, repair.boxes)
+    bound = proof.PatchedBound.of(base, run.patches, repair.patching.patch_of, conditions)
     whole = (bound.excess + HEADROOM * bound.scale).relu().sum()
     expected = torch.autograd.grad(scale * whole, parameters)
     assert all(gradient.any() for gradient in expected)

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -96,7 +98,7 @@ def test_every_stage_by_hand(precision, capsys):
         "cold_dgsr": 0.5,
     }
     assert results == {f"test/{name}": value for name, value in expected.items()}
-    assert "dgsr                  25.00     75.00" in capsys.readouterr().out
+    assert re.search(r"\ndefence generalisation success rate \(DGSR\) +25.00 +75.00", capsys.readouterr().out)
     assert len(module.repaired.allocated) == 0
     assert fitter.validate(module, DataLoader(test, 3), verbose=False)[0]["val/accuracy"] == 0.75
     assert torch.cat(fitter.predict(module, data)).argmax(1).tolist() == [0, 1, 0, 1]
@@ -139,9 +141,9 @@ def test_the_callback_leaves_the_project_as_it_was():
 
 
 def test_the_callback_refuses_a_model_before_it_is_trained():
-    fitter = trainer(max_epochs=2, callbacks=[RepairAfterFit(radius=0.05)])
-    with pytest.raises(ValueError, match="GELU"):
-        fitter.fit(Project(torch.nn.GELU()), Data())
+    fitter = trainer(max_epochs=2, callbacks=[RepairAfterFit(radius=0.05, fallback=False)])
+    with pytest.raises(ValueError, match="Softmin"):
+        fitter.fit(Project(torch.nn.Softmin(1)), Data())
     assert fitter.global_step == 0
 
 

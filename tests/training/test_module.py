@@ -39,22 +39,25 @@ from tests.helpers import (
 )
 
 
-@pytest.mark.filterwarnings("ignore:`max_epochs` was not set")
 def test_a_bare_trainer_stops_once_all_is_proved(capsys):
     module = PatchRepairModule(mlp(8, 16, 3), robustness())
     with pytest.raises(RuntimeError, match="no repair yet"):
         _ = module.certificate
     pl.Trainer().fit(module)
     assert module.certificate.proved.all() and module.trainer.current_epoch < 10
-    assert "proved 6/6" in capsys.readouterr().out
+    said = capsys.readouterr()
+    assert said.out == "proved 6/6\n"  # no table of parameters, and no count of batches
+    assert "properties proved" in said.err and "1/?" not in said.err
+    assert module.trainer.max_epochs is None and module.trainer.progress_bar_callback.is_enabled
 
 
 def test_progress_shows_each_iteration_and_the_verdict(capsys):
-    module = PatchRepairModule(mlp(2, 8, 1), SafetyProperty([0, 0], [1, 1], [[1], [-1]], [0, -1]))
+    module = PatchRepairModule(*wiggle(), fallback=False)
     callbacks = [BisectionRefinement(2, 2, 3), TQDMProgressBar()]
     trainer(callbacks=callbacks, enable_progress_bar=True).fit(module)
-    output = capsys.readouterr().out
-    assert "iteration 1: proved 0/1" in output and output.splitlines()[-1].startswith("proved 0/1")
+    said = capsys.readouterr()
+    assert "iteration 1" in said.err and said.out.splitlines()[-1].startswith("proved 0/1")
+    assert "falls short" in said.out
 
 
 def test_the_first_loss_is_the_papers():
@@ -82,9 +85,10 @@ def test_one_shared_patch():
 
 
 def test_the_users_callback_sets_the_budget_and_each_box_is_bounded_once(monkeypatch):
-    bounded, of = [], BaseBound.of
-    monkeypatch.setattr(BaseBound, "of", lambda *args: bounded.append(len(args[-1])) or of(*args))
-    module = PatchRepairModule(mlp(2, 8, 1), SafetyProperty([0, 0], [1, 1], [[1], [-1]], [0, -1]))
+    bounded, fill = [], BaseBound.fill
+    monkeypatch.setattr(BaseBound, "fill", lambda *args: bounded.append(len(args[1])) or fill(*args))
+    narrow = SafetyProperty([-9, -9], [9, 9], [[1], [-1]], [0.001, 0])
+    module = PatchRepairModule(mlp(2, 8, 1), narrow, fallback=False)
     fitter = trainer(callbacks=[BisectionRefinement(5, 2, 3)], enable_progress_bar=True)
     fitter.fit(module)
     assert sum(isinstance(c, BisectionRefinement) for c in fitter.callbacks) == 1
@@ -214,9 +218,10 @@ def test_ctrl_c_leaves_a_usable_repair_with_a_true_certificate():
     module = PatchRepairModule(model, [easy, limit])
     with pytest.raises(SystemExit):
         trainer(callbacks=[LambdaCallback(on_after_backward=interrupt)]).fit(module)
-    assert module.certificate.status == ("proved", "unproved")
+    assert module.certificate.by == ("patch", "anchor")
     module.repaired.save("out")
-    assert_safe(RepairedNetwork.load("out", model), easy)
+    for box in (easy, limit):
+        assert_safe(RepairedNetwork.load("out", model), box)
 
 
 @pytest.mark.parametrize("options", [{}, {"patch_widths": [4]}, {"feature_layer": "auto"}])

@@ -91,11 +91,11 @@ def test_an_unproved_old_patch_trains_on_where_a_new_property_needs_it():
     model, limit = wiggle()
     inner = SafetyProperty([0.0], [1.0], [[1], [-1]], [5.6, -4.4])
     unfinished = fit(model, limit, max_iterations=1).repaired
-    assert fit(model, inner, start_from=unfinished).certificate.proved.tolist() == [True, True]
+    assert fit(model, inner, start_from=unfinished).certificate.by == ("patch", "patch")
 
 
 def test_an_unfinished_repair_trains_on_without_new_properties():
     model, limit = wiggle()
     unfinished = fit(model, limit, max_iterations=1).repaired
-    assert fit(model, None, start_from=unfinished).certificate.proved.all()
-    assert not unfinished.certificate.proved.any()
+    assert fit(model, None, start_from=unfinished).certificate.by == ("patch",)
+    assert unfinished.certificate.by == ("anchor",)
