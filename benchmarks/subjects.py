@@ -15,11 +15,15 @@ from lightning_patchpro import (
     AdversarialRegions,
     LocalRobustness,
     PatchRepairModule,
+    RepairedNetwork,
     read_network,
     zoo,
 )
 from lightning_patchpro.base.frozen import freeze
 from lightning_patchpro.synthesis.ranks import Ranks
+from lightning_patchpro.synthesis.options import Options, Schedule
+from lightning_patchpro.synthesis.refinement import solve
+from lightning_patchpro.synthesis.task import RepairTask
 
 from .record import RESULTS
 
@@ -77,6 +81,14 @@ def trainer(**options: Any) -> Trainer:
             **options,
         }
     )
+
+
+def quickly(
+    model: nn.Module, properties: Any, max_iterations: int = 25, **options: Any
+) -> RepairedNetwork:
+    """A whole fit without a Trainer, as the command line runs it."""
+    task = RepairTask(model, properties, Options(**options))
+    return solve(task.prepare(Ranks(), task.home), Schedule(max_iterations), Ranks())
 
 
 def timed_fit(model: nn.Module, properties: Any, **options: Any) -> tuple[PatchRepairModule, float]:

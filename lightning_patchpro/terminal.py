@@ -28,7 +28,9 @@ class Bar:
             from tqdm import tqdm
 
             layout = "{desc} {n_fmt}/{total_fmt} |{bar}| {elapsed}{postfix}"
-            self._line = tqdm(None, what, total, False, initial=done, postfix=note, bar_format=layout, miniters=0)
+            self._line = tqdm(
+                None, what, total, False, initial=done, postfix=note, bar_format=layout, miniters=0
+            )
         line = self._line
         line.desc, line.total, line.n, line.postfix = what, total, done, note
         line.update(0)  # redraws at most ten times a second

@@ -11,6 +11,7 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 
+from benchmarks.subjects import quickly  # noqa: F401
 from lightning_patchpro import LocalRobustness, PatchRepairModule, SafetyProperty
 from lightning_patchpro.properties.clauses import Atom
 from lightning_patchpro.properties.definitions import ClauseProperty
@@ -74,6 +75,10 @@ def fit(model, properties, **options):
     return module
 
 
+def unboundable(model):
+    return nn.Sequential(model, Apply(lambda y: y + 0 * y.atan()))
+
+
 def patch_only(model, properties, **options):
     return fit(model, properties, fallback=False, **options)
 
@@ -81,7 +86,10 @@ def patch_only(model, properties, **options):
 def box_property(lower, upper, clauses):
     """From dense clauses (A, b), each of which needs a row with `A @ y < b`."""
     condition = [
-        tuple(Atom(tuple((k, w) for k, w in enumerate(row) if w), (), limit) for row, limit in zip(A.tolist(), b.tolist()))
+        tuple(
+            Atom(tuple((k, w) for k, w in enumerate(row) if w), (), limit)
+            for row, limit in zip(A.tolist(), b.tolist())
+        )
         for A, b in clauses
     ]
     return ClauseProperty(lower.double(), upper.double(), condition, clauses[0][0].shape[1])

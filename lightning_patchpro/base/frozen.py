@@ -1,5 +1,7 @@
 """A private, frozen copy of the user's model."""
 
+from typing import Any
+
 import torch
 from torch import nn
 
@@ -22,12 +24,15 @@ def freeze(model: nn.Module) -> nn.Module:
     _check_weights(model)
     with torch.inference_mode(False), torch.no_grad():
         try:
-            frozen = private_copy(model)
+            frozen = private_copy(model, dict.fromkeys(map(id, _profiler_hooks(model)), _unhooked))
         except Exception as error:
             raise ValueError(
                 f"The model cannot be copied ({error}). Pass the bare network, without open "
                 "files, locks or loggers in its attributes or hooks."
             ) from error
+    for hooks in _hook_tables(frozen):
+        for key in [key for key, hook in hooks.items() if hook is _unhooked]:
+            del hooks[key]
     for parameter in frozen.parameters():
         parameter.requires_grad_(False).grad = None
     return frozen.eval() if hasattr(frozen, "training") else frozen  # frozen TorchScript has none
@@ -35,6 +40,27 @@ def freeze(model: nn.Module) -> nn.Module:
 
 def device_of(model: nn.Module) -> torch.device:
     return next((tensor.device for tensor in state_of(model).values()), torch.device("cpu"))
+
+
+def _hook_tables(model: nn.Module) -> list[dict[int, Any]]:
+    return [t for m in model.modules() for t in (m._forward_pre_hooks, m._forward_hooks)]
+
+
+def _profiler_hooks(model: nn.Module) -> list[Any]:
+    """Lightning's PyTorch profiler hooks every layer for as long as it runs. The copy has no part
+    in that, and the profiler cannot be copied."""
+    hooks = (hook for table in _hook_tables(model) for hook in table.values())
+    return [
+        h
+        for h in hooks
+        if getattr(getattr(h, "func", None), "__qualname__", "").startswith(
+            "RegisterRecordFunction."
+        )
+    ]
+
+
+def _unhooked(*_: Any) -> None:
+    """Stands in for a hook while the model is copied."""
 
 
 def _check_weights(model: nn.Module) -> None:

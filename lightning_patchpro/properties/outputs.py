@@ -58,7 +58,7 @@ class OutputSpace:
         if given == shape:
             _check_range(labels, 2, "each output says yes or no")
             sign = 1.0 - 2 * labels[..., None]
-            limit = (sign.double() * self.threshold - margin).float()
+            limit = (sign * self.threshold - margin).float()
             return Conditions(
                 flat.expand_as(labels)[..., None, None], sign[..., None].float(), limit
             )

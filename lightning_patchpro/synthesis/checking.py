@@ -119,7 +119,10 @@ class Checker:
         self.cannot_hold = regions.unbounded() | (base.graph is None)
         every = (~self.cannot_hold).nonzero()[:, 0]
         self.frontier = Frontier(
-            every, regions.lower[every], regions.upper[every], torch.ones_like(regions.radius[every])
+            every,
+            regions.lower[every],
+            regions.upper[every],
+            torch.ones_like(regions.radius[every]),
         )
         self.leads = every[:0], regions.lower[:0]
         self.boxes_a_round, self.starts_a_round, self.searches, self.bounded = 1, 2, 0, 0

@@ -7,6 +7,7 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
+from ..evaluation.pictures import image_shape
 from ..properties.regions import NO_LABEL
 from ..repair.search import worst_points
 from ..serving.network import RepairedNetwork
@@ -24,8 +25,7 @@ def report(writer: Any, repaired: RepairedNetwork, step: int) -> None:
     repair = repaired.record().repair
     regions = repair.regions
     rows = (regions.label != NO_LABEL).nonzero()[:SHOWN, 0]
-    shape = (1, *regions.shape) if len(regions.shape) == 2 else regions.shape
-    if len(shape) != 3 or shape[0] not in (1, 3) or len(rows) == 0:
+    if (shape := image_shape(regions.shape)) is None or len(rows) == 0:
         return
 
     def base(points: Tensor) -> Tensor:

@@ -84,7 +84,10 @@ def test_a_property_served_by_an_unproved_patch_is_unproved():
     model = Apply(lambda x: x.relu() * 10)
     wide, inner = (SafetyProperty([-1.0], [end], [[1], [-1]], [0.1, 0.1]) for end in (1.0, -0.5))
     assert patch_only(model, [inner], max_iterations=2).certificate.proved.all()
-    assert patch_only(model, [wide, inner], max_iterations=2).certificate.proved.tolist() == [False, False]
+    assert patch_only(model, [wide, inner], max_iterations=2).certificate.proved.tolist() == [
+        False,
+        False,
+    ]
 
 
 def test_properties_that_contradict_each_other_on_a_face_are_not_both_proved():
@@ -140,7 +143,9 @@ def test_random_overlapping_conditions(seed, widths, shared, fallback):
         clauses = [(A, A @ inside + 0.3 - 2 * torch.arange(len(A))) for A in rows]
         lower = torch.randn(2)
         boxes.append(box_property(lower, lower + 3 * torch.rand(2), clauses))
-    module = fit(model, boxes, patch_widths=widths, shared_patch=shared, max_iterations=4, fallback=fallback)
+    module = fit(
+        model, boxes, patch_widths=widths, shared_patch=shared, max_iterations=4, fallback=fallback
+    )
     for network in both_doses(module):
         for box, proved in zip(boxes, module.certificate.proved):
             if proved:

@@ -98,7 +98,9 @@ def test_every_stage_by_hand(precision, capsys):
         "cold_dgsr": 0.5,
     }
     assert results == {f"test/{name}": value for name, value in expected.items()}
-    assert re.search(r"\ndefence generalisation success rate \(DGSR\) +25.00 +75.00", capsys.readouterr().out)
+    assert re.search(
+        r"\ndefence generalisation success rate \(DGSR\) +25.00 +75.00", capsys.readouterr().out
+    )
     assert len(module.repaired.allocated) == 0
     assert fitter.validate(module, DataLoader(test, 3), verbose=False)[0]["val/accuracy"] == 0.75
     assert torch.cat(fitter.predict(module, data)).argmax(1).tolist() == [0, 1, 0, 1]

@@ -86,7 +86,9 @@ def test_one_shared_patch():
 
 def test_the_users_callback_sets_the_budget_and_each_box_is_bounded_once(monkeypatch):
     bounded, fill = [], BaseBound.fill
-    monkeypatch.setattr(BaseBound, "fill", lambda *args: bounded.append(len(args[1])) or fill(*args))
+    monkeypatch.setattr(
+        BaseBound, "fill", lambda *args: bounded.append(len(args[1])) or fill(*args)
+    )
     narrow = SafetyProperty([-9, -9], [9, 9], [[1], [-1]], [0.001, 0])
     module = PatchRepairModule(mlp(2, 8, 1), narrow, fallback=False)
     fitter = trainer(callbacks=[BisectionRefinement(5, 2, 3)], enable_progress_bar=True)

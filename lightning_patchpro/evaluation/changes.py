@@ -1,0 +1,124 @@
+"""How far a repair moves outputs, on samples of its regions and on the user's data."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from ..formats.arrays import read_inputs
+from ..properties.arguments import as_float64
+from ..properties.balls import reach
+from ..properties.batches import split_batch
+from ..properties.overlaps import RegionIndex
+from ..properties.box_index import in_box
+from ..properties.regions import Regions
+from ..properties.sampling import UNBOUNDED
+from ..repair.search import batch_size, random_starts
+from ..serving.network import RepairedNetwork
+
+
+@dataclass
+class Changes:
+    """Per region: how many points lay in it, how many changed, and by what Euclidean distances."""
+
+    count: Tensor
+    changed: Tensor
+    total: Tensor
+    largest: Tensor
+
+    @staticmethod
+    def none(regions: int) -> "Changes":
+        return Changes(*torch.zeros(4, regions, dtype=torch.float64, device="cpu"))
+
+    def add(self, region: Tensor, change: Tensor) -> None:
+        region, change = region.cpu(), change.cpu().double().nan_to_num(torch.inf, torch.inf)
+        self.count.index_add_(0, region, torch.ones_like(change))
+        self.changed.index_add_(0, region, (change > 0).double())
+        self.total.index_add_(0, region, change)
+        self.largest.scatter_reduce_(0, region, change, "amax")
+
+
+def samples_per_region(regions: Regions) -> int:
+    return max(4, min(2000, 2**23 // regions.lower.numel(), 200_000 // len(regions)))
+
+
+@torch.no_grad()
+def on_samples(network: RepairedNetwork, worst: dict[int, Tensor]) -> tuple[Changes, Tensor]:
+    """The changes at random points, and the largest jump that each region's faces show.
+
+    Faces are also tried beside the `worst` inputs, where the correction is largest.
+    """
+    base, regions = network.record().repair.base, network.record().repair.regions
+    changes, jumps = Changes.none(len(regions)), regions.lower.new_zeros(len(regions))
+    every = torch.arange(len(regions), device=jumps.device).repeat_interleave(
+        samples_per_region(regions)
+    )
+    for seed, region in enumerate(every.split(batch_size(regions.lower.shape[1]))):
+        points = random_starts(regions, region, seed)
+        changes.add(region, network.explain(points).change)
+        for row, k in list(enumerate(region.tolist()))[::4]:
+            points[row] = worst[k].flatten() if k in worst else points[row]
+        inside, outside = (
+            network.flat(x) - base(x)[0] for x in _across_a_face(regions, region, points, seed)
+        )
+        jumps.scatter_reduce_(0, region, (inside - outside).norm(dim=1).nan_to_num(0), "amax")
+    return changes, jumps.cpu()
+
+
+def _across_a_face(
+    regions: Regions, region: Tensor, points: Tensor, seed: int
+) -> tuple[Tensor, Tensor]:
+    """Each point moved onto a random face of its region, and just beyond it."""
+    generator, (count, inputs) = torch.Generator().manual_seed(seed), points.shape
+    face = torch.randint(2 * inputs, (count, 1), generator=generator, device="cpu").to(
+        points.device
+    )
+    axis, is_upper = face // 2, face % 2 == 1
+    end = (
+        regions.upper[region].gather(1, axis).where(is_upper, regions.lower[region].gather(1, axis))
+    )
+    beyond = end + (2 * is_upper - 1) * (end.abs() * 2**-22 + 1e-30)
+    has_face = end.abs() < UNBOUNDED
+    inside, outside = (points.scatter(1, axis, v).where(has_face, points) for v in (end, beyond))
+    centre, radius = regions.centre[region], regions.radius[region, None]
+    outward = (points - centre) / (points - centre).norm(dim=1, keepdim=True)
+    is_ball = radius.isfinite() & outward.isfinite()
+    on_sphere = regions.nearest_inside((centre + outward * radius).where(is_ball, points), region)
+    return on_sphere.where(is_ball, inside), (
+        centre + outward * reach(radius, inputs) * 1.001
+    ).where(is_ball, outside)
+
+
+@torch.no_grad()
+def on_data(network: RepairedNetwork, data: Any) -> tuple[Changes, Changes]:
+    """The changes on the user's rows: in each region, and on all of them as if in one."""
+    repair = network.record().repair
+    regions, index = repair.regions, RegionIndex(repair.regions)
+    each, overall = Changes.none(len(regions)), Changes.none(1)
+    for batch in _batches(data):
+        rows = as_float64(batch, "data").float().to(repair.device)
+        for points in repair.base.flatten(rows).split(batch_size(regions.lower.shape[1])):
+            change, (row, region) = network.explain(points).change, index.holding(points)
+            inside = in_box(points[row], regions.lower, regions.upper, region)
+            each.add(region[inside], change[row[inside]])
+            overall.add(torch.zeros_like(change, dtype=torch.long), change)
+    return each, overall
+
+
+def _batches(data: Any) -> Iterator[Any]:
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        data = read_inputs(data)
+    data = DataLoader(data, 256) if isinstance(data, Dataset) else data
+    if not isinstance(data, DataLoader):
+        is_pair = isinstance(data, tuple) and len(data) == 2 and hasattr(data[0], "shape")
+        yield data[0] if is_pair else data
+        return
+    batches: Iterable[Any] = data
+    for batch in batches:
+        if isinstance(batch, Mapping):
+            yield split_batch(batch)[0]
+        else:
+            yield batch if isinstance(batch, Tensor) else batch[0]
