@@ -77,7 +77,6 @@ def forbidden_class():
     return model, repair(model, rule), inputs
 
 
-@torch.no_grad()
 def plot_fade(path):
     from matplotlib.figure import Figure
 
@@ -87,7 +86,7 @@ def plot_fade(path):
     figure = Figure((7, 2.8), dpi=110, layout="constrained")
     axis = figure.subplots()
     axis.fill_between([8, 15], -2, 2, color="#fbdcd7", label="forbidden by the rule")
-    axis.plot(gap, model(states), "--", color="grey", label="the network")
+    axis.plot(gap, model(states).detach(), "--", color="grey", label="the network")
     axis.plot(gap, jumps(states), color="#d6604d", label="repaired")
     axis.plot(gap, fades(states), color="#2166ac", label="repaired, with fade=4")
     axis.set(

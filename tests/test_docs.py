@@ -77,6 +77,8 @@ def test_links_lead_somewhere(page):
 def test_imports_point_one_way():
     order = [
         "extras",
+        "portable",
+        "terminal",
         "properties",
         "bounds",
         "base",

@@ -47,7 +47,7 @@ def _image(
     for axis, image, name, old, new in zip(
         figure.subplots(1, 2), pixels, ("Centre", "Worst input"), before, after
     ):
-        axis.imshow(image.expand(3, -1, -1).permute(1, 2, 0).cpu(), interpolation="nearest")
+        axis.imshow(image.expand(3, -1, -1).permute(1, 2, 0).cpu().numpy(), interpolation="nearest")
         axis.set_title(f"{name}: label {old} before, {new} after", fontsize=10)
         axis.set_axis_off()
     return "The region's centre and the worst input found, with the labels before and after."
@@ -87,18 +87,19 @@ def _slice(figure: Any, network: RepairedNetwork, region: int, point: Tensor) ->
     values = violations(
         regions.nearest_inside(points, regions.label.new_full((len(points),), region))
     )
+    marks = [tick.numpy() for tick in ticks]
     panels = figure.subplots(1, 2, sharex=True, sharey=True)
     most = float(values[0].nan_to_num(0, 0, 0).abs().max()) or 1.0
     for axis, value, title in zip(panels, values, ("Before", "After")):
         axis.set(title=title, xlabel=f"x[{chosen[0]}]")
         if len(chosen) == 1:
-            axis.plot(ticks[0], value, color="#2166ac")
-            axis.fill_between(ticks[0], 0, value, where=~(value < 0), color="#d6604d")
+            axis.plot(marks[0], value.numpy(), color="#2166ac")
+            axis.fill_between(marks[0], 0, value.numpy(), where=~(value < 0).numpy(), color="#d6604d")
             axis.axhline(0, color="grey", linewidth=0.8)
             continue
         grid = value.view(side, side).t()
         shown = (0.35 * most + 0.65 * grid).where(grid >= 0, grid * 0.6 - 0.1 * most)
-        axis.pcolormesh(*ticks, shown, cmap="RdBu_r", vmin=-most, vmax=most)
+        axis.pcolormesh(*marks, shown.numpy(), cmap="RdBu_r", vmin=-most, vmax=most)
         axis.plot(*point[chosen].tolist(), "kx", clip_on=False)
     panels[0].set(ylabel="violation" if len(chosen) == 1 else f"x[{chosen[1]}]")
     return "A slice through the worst input found. Red breaks the rule and blue meets it; darker is further from the limit."

@@ -127,6 +127,8 @@ class Cover:
         cut = torch.where(upper - lower > VAST * step, outward, middle)
         score = self.named_inputs(case.members).double() * (upper.double() - lower.double())
         score = score.where((lower < cut) & (cut < upper), 0)
+        if (across_zero := (cut == 0) & (upper - lower > VAST) & (score > 0)).any():
+            score = score * across_zero  # no one slope suits both ways of an unbounded input
         if not score.max() > 0:
             return []
         axis, halves = int(score.argmax()), []

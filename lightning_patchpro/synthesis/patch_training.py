@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.digest import digest
-from ..properties.conditions import violation
+from ..properties.conditions import Conditions, violation
 from ..repair import proof
 from ..repair.patches import PatchBank
 from ..repair.proof import PatchedBound
@@ -103,7 +103,7 @@ class PatchTraining:
             used, local = patch[boxes].unique(return_inverse=True)
             copy = self.patches.select(used).requires_grad_()
             bound = PatchedBound.of(base, copy, local, conditions)
-            costs = self._costs(bound)
+            costs = self._costs(bound, conditions)
             gradients.add(costs.sum(), copy, used)
             scores[:, boxes] = torch.stack(
                 [violation(bound.excess), costs.sum(1), costs.abs().amax(1)]
@@ -111,10 +111,14 @@ class PatchTraining:
         self._take_stock(active, *self.ranks.sum(scores))
         return gradients.attach(self.patch_loss.sum())
 
-    def _costs(self, bound: PatchedBound) -> Tensor:
+    def _costs(self, bound: PatchedBound, conditions: Conditions) -> Tensor:
         """`[boxes, clauses]`: each clause costs the bound of its best atom, clipped at zero."""
         scale = bound.scale.where(bound.scale > 2**-60, 1)  # outputs that tie at zero have none
-        costs = (bound.excess + HEADROOM * scale.nan_to_num(0, 0)).min(2).values
+        costs = bound.excess + HEADROOM * scale.nan_to_num(0, 0)
+        if self.repair.regions.table.reads_inputs:  # an atom on inputs alone holds, or is no use
+            movable = conditions.on_outputs(self.repair.base.outputs).weight.any(3)
+            costs = costs.where(movable, torch.where(bound.excess < 0, 0, torch.inf))
+        costs = costs.min(2).values
         costs = costs.where(costs.isfinite(), 0)  # no weights can help there; a split may
         return costs.relu() if self.options.clip_loss else costs
 
