@@ -13,6 +13,8 @@ from .onnx_graph import dtype_of, keep_only, needed_for, reads, set_outputs, siz
 from .onnx_reading import Reading, describe
 from .onnx_runner import open_session
 
+TRIED_BATCH = 3
+
 Arrays = dict[str, np.ndarray]
 
 
@@ -23,7 +25,8 @@ class Probe:
         weights: At least the large ones that those tensors depend on.
 
     Attributes:
-        failure: Why onnxruntime cannot load the model, or None.
+        loads: Whether onnxruntime can load the model.
+        failure: Its last error, if any.
     """
 
     def __init__(
@@ -35,7 +38,7 @@ class Probe:
         keep_only(graph.node, needed_for(graph, names))
         used = {*names, *(name for node in graph.node for name in reads(node))}
         keep_only(graph.input, [k for k, value in enumerate(graph.input) if value.name in used])
-        self.inputs, self.weights = [value.name for value in graph.input], weights
+        self.inputs, self.weights = [value.name for value in graph.input], dict(weights)
         self.failure: Exception | None = None
         try:
             self.session = open_session(light.SerializeToString(), optimise=optimise)
@@ -43,6 +46,7 @@ class Probe:
             raise
         except Exception as error:  # onnxruntime's errors share no narrower base
             self.failure = error
+        self.loads = self.failure is None
 
     def __call__(self, feed: Arrays) -> dict[str, Any] | None:
         """The tensors by name; or None, with `failure` set, if onnxruntime rejects these inputs."""
@@ -71,7 +75,7 @@ def check_agreement(model: Any, inputs: Sequence[Any], reading: Reading) -> None
     names = [name for layer in reading.layers.values() for name in layer.outputs]
     weights = {name: x.numpy() for name, x in reading.constants.items()}
     probe = Probe(model, names, weights, optimise=False) if names else None
-    if probe is None or probe.failure:
+    if probe is None or not probe.loads:
         return  # our reading is then the only one there is
     for feed in feeds(inputs):
         if (expected := probe(feed)) is not None:

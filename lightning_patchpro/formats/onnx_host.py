@@ -1,13 +1,14 @@
 """The original file, opened between the tensors to repair and whatever follows from them."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..extras import require
-from .onnx_agreement import Probe, close, feeds
+from .onnx_agreement import TRIED_BATCH, Probe, close, feeds
 from .onnx_graph import (
     FLOAT,
     identity_chain,
@@ -17,11 +18,12 @@ from .onnx_graph import (
     names_in,
     needed_for,
     producers,
+    reads,
     rename,
     sizes_of,
     skeleton,
 )
-from .onnx_upgrade import drop_unused, pad_instead_of_ceil, raise_opset, store_folded
+from .onnx_upgrade import drop_unused, raise_opset, spell_out_windows, store_folded
 
 
 class Host:
@@ -30,9 +32,8 @@ class Host:
     Args:
         repaired: The names of the tensors to repair.
         features: The name of the tensor that a repair in feature space reads.
-        sizes: The number of values per sample, by tensor.
-        weights: The float constants as we read them, by tensor.
-        layers: The nodes as we read them, by position.
+        shapes: By tensor, for one sample.
+        weights: By tensor, the float constants as we read them.
         is_free: Whether any batch size is safe. If not, a free first axis is fixed at 1.
 
     Attributes:
@@ -48,9 +49,8 @@ class Host:
         *,
         repaired: Sequence[str],
         features: str | None,
-        sizes: Mapping[str, int],
+        shapes: Mapping[str, Sequence[int]],
         weights: Mapping[str, np.ndarray],
-        layers: Mapping[int, Any],
         is_free: bool,
     ) -> None:
         self.model, graph = model, model.graph
@@ -62,32 +62,39 @@ class Host:
             )
         taken = names_in(graph)
         self.prefix, self._own = _unused("patchpro", taken), _unused("hosted", taken)
-        ends = [*repaired, *(value.name for value in graph.output), *filter(None, [features])]
-        _make_portable(model, ends, weights, layers, is_free, self._own)
+        self._repaired, self._shapes = repaired, shapes
+        base = [*repaired, *([features] if features else [])]
+        ends = [*base, *(value.name for value in graph.output)]
+        drop_unused(graph, ends)
+        original = _probe_of(model, ends, weights)
 
-        # A copy of a repaired tensor, or the tensor that it copies, is repaired with it.
-        self._copies = {
-            other: name for name in reversed(repaired) for other in identity_chain(graph, name)
-        } | {name: name for name in repaired}
-        base = set(needed_for(graph, [*repaired, *filter(None, [features])]))
-        self._tail = [copy.deepcopy(node) for k, node in enumerate(graph.node) if k not in base]
-        keep_only(graph.node, base)
-        self._plain = {name: f"{self._own}/plain/{name}" for name in self._copies}
-        rename(graph.node, self._plain)
-        for tensor in graph.initializer:
-            tensor.name = self._plain.get(tensor.name, tensor.name)
+        store_folded(graph, weights, self._own)
+        drop_unused(graph, ends)
+        raise_opset(model)
+        spell_out_windows(graph, shapes, self._own)
+        if not (is_free and _free_axes_work(original, graph.input)):
+            for value in graph.input:
+                if sizes_of(value)[:1] == [0]:
+                    value.type.tensor_type.shape.dim[0].dim_value = 1
 
-        self._sizes = {name: sizes[name] for name in repaired}
-        self.inputs = self._flat(inputs, sizes)
-        self.outputs = self._flat(repaired, sizes)
-        self.features = None if features is None else self._flat([features], sizes)
+        self._open(base)
+        self.inputs, self.outputs = self._flat(inputs), self._flat(repaired)
+        self.features = self._flat([features]) if features else None
+
+        trial = copy.copy(self)
+        trial.model = skeleton(model)
+        trial.finish(trial.outputs)
+        original.weights |= {
+            self._plain[name]: x for name, x in original.weights.items() if name in self._plain
+        }
+        _compare(original, trial.model, graph.input, ends)
 
     def finish(self, repaired: str) -> None:
         """Append the nodes that turn flat `repaired` into all the file's own outputs."""
         start = 0
-        for name, size in self._sizes.items():
-            part = repaired
-            if len(self._sizes) > 1:
+        for name in self._repaired:
+            part, size = repaired, math.prod(self._shapes[name])
+            if len(self._repaired) > 1:
                 part = self._add("Slice", repaired, [start], [start + size], [1])
             self._add("Reshape", part, self._add("Shape", self._plain[name]), output=name)
             start += size
@@ -96,14 +103,29 @@ class Host:
                 self._add("Identity", name, output=other)
         self.model.graph.node.extend(self._tail)
 
-    def _flat(self, names: Sequence[str], sizes: Mapping[str, int]) -> str:
+    def _open(self, base: list[str]) -> None:
+        """Set aside the nodes that `base` does not need, and free the repaired tensors' names."""
+        graph = self.model.graph
+        # A tensor that a repaired one merely copies is repaired with it.
+        self._copies = {
+            other: name for name in self._repaired[::-1] for other in identity_chain(graph, name)
+        } | {name: name for name in self._repaired}
+        kept = set(needed_for(graph, base))
+        self._tail = [copy.deepcopy(node) for k, node in enumerate(graph.node) if k not in kept]
+        keep_only(graph.node, kept)
+        self._plain = {name: f"{self._own}/plain/{name}" for name in self._copies}
+        rename(graph.node, self._plain)
+        for tensor in graph.initializer:
+            tensor.name = self._plain.get(tensor.name, tensor.name)  # a constant output
+
+    def _flat(self, names: Sequence[str]) -> str:
         graph = self.model.graph
         integers = {v.name for v in graph.input if v.type.tensor_type.elem_type != FLOAT}
         parts = []
         for name in names:
             part = self._plain.get(name, name)
             part = self._add("Cast", part, to=FLOAT) if name in integers else part
-            parts.append(self._add("Reshape", part, [-1, sizes[name]]))
+            parts.append(self._add("Reshape", part, [-1, math.prod(self._shapes[name])]))
         return parts[0] if len(parts) == 1 else self._add("Concat", *parts, axis=1)
 
     def _add(self, op_type: str, *inputs: Any, output: str = "", **attributes: Any) -> str:
@@ -124,47 +146,34 @@ def _unused(prefix: str, names: set[str]) -> str:
     return prefix
 
 
-def _make_portable(
-    model: Any,
-    ends: list[str],
-    weights: Mapping[str, np.ndarray],
-    layers: Mapping[int, Any],
-    is_free: bool,
-    prefix: str,
-) -> None:
-    """Upgrade the model in place, and check in onnxruntime that it still computes the same."""
+def _probe_of(model: Any, ends: list[str], weights: Mapping[str, np.ndarray]) -> Probe:
+    """The model as it is now, giving every tensor that it uses."""
     graph, to_array = model.graph, require("onnx", "onnx").numpy_helper.to_array
-    original = skeleton(model)
-    large = {
+    others = {
         t.name: to_array(t) for t in graph.initializer if is_large(t) and t.name not in weights
     }
-    shapes = {v.name: (1, *sizes_of(v)[1:]) for v in inputs_of(graph)}
-    for position, layer in layers.items():
-        shapes.update(zip(layer.outputs, layer.shapes))
-        if layer.op_type in ("MaxPool", "AveragePool") and not layer.varies:
-            pad_instead_of_ceil(graph.node[position], shapes[layer.sources[0]], layer.shapes[0])
-    store_folded(graph, weights, prefix)
-    drop_unused(graph, ends)
-    for value in graph.input:
-        if not is_free and sizes_of(value)[:1] == [0]:
-            value.type.tensor_type.shape.dim[0].dim_value = 1
-    raise_opset(model)
-    _compare(original, model, ends, {**large, **weights})
+    used = {*ends, *(name for node in graph.node for name in reads(node))}
+    inner = [name for name in producers(graph) if name in used and name not in weights]
+    return Probe(model, [*inner, *ends], {**others, **weights}, optimise=False)
 
 
-def _compare(original: Any, model: Any, ends: list[str], weights: Mapping[str, Any]) -> None:
+def _free_axes_work(original: Probe, inputs: Sequence[Any]) -> bool:
+    """Whether onnxruntime takes a batch. It is stricter about shapes than our translations."""
+    return not original.loads or any(original(feed) for feed in feeds(inputs, TRIED_BATCH))
+
+
+def _compare(before: Probe, model: Any, inputs: Sequence[Any], ends: list[str]) -> None:
     """Every tensor without optimisation; and the ends in a default session, which fuses nodes."""
-    made = producers(model.graph)
-    inner = [name for name in producers(original.graph) if name in made]
-    before = Probe(original, [*ends, *inner], weights, optimise=False)
-    fused = Probe(model, ends, weights, optimise=True)
-    if fused.failure:
+    fused = Probe(model, ends, before.weights, optimise=True)
+    if not fused.loads:
         raise ValueError(f"onnxruntime cannot load it: {fused.failure}")
-    if before.failure:
+    if not before.loads:
         return  # only the upgraded file runs
-    plain = Probe(model, before.names, weights, optimise=False)
+    made = producers(model.graph)
+    inner = [name for name in before.names if name in made]
+    plain = Probe(model, inner, before.weights, optimise=False)
     tried = differing = 0
-    for feed in feeds(model.graph.input):
+    for feed in feeds(inputs, TRIED_BATCH):
         if (expected := before(feed)) is None:
             continue
         found, optimised = plain(feed), fused(feed)
@@ -173,7 +182,7 @@ def _compare(original: Any, model: Any, ends: list[str], weights: Mapping[str, A
         for name in inner:
             if not close(found[name], expected[name]):
                 raise ValueError(
-                    f"in opset 18, its {made[name].op_type} node gives another {name!r}. "
+                    f"once its opset is raised, its tensor {name!r} gets other values. "
                     "Export it again with a newer opset"
                 )
         tried += 1

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..base.digest import digest, state_of
 from ..base.frozen import device_of
-from .onnx_agreement import check_agreement
+from .onnx_agreement import TRIED_BATCH, check_agreement
 from .onnx_batch import SamplesMix, batch_first
 from .onnx_file import parse_onnx
 from .onnx_graph import FLOAT, chosen_outputs, dtype_of, inputs_of, needed_for, reads, sizes_of
@@ -21,7 +21,6 @@ from .onnx_limits import MAX_COMPUTED, MAX_INPUTS, MAX_NODES
 from .onnx_nodes import Batch, OnnxNode
 from .onnx_reading import Reading, describe, layer_name
 
-TRIED_BATCH = 3
 INTEGERS = (2, 3, 5, 6, 7, 9)  # uint8, int8, int16, int32, int64 and bool
 
 
@@ -61,8 +60,8 @@ class OnnxNetwork(nn.Module):
         for index, name in enumerate(self._outputs):
             if name in reading.constants:
                 self.register_buffer(f"_constant_{index}", reading.constants[name])
-        self._from_shapes = reading.from_shapes
-        self._positions: dict[str, int] = {}
+        self._shapes = reading.shapes
+        self._weights: dict[str, str] = {}  # the buffer of each float constant in the file
         for position, layer in reading.layers.items():
             name = layer_name(model.graph.node[position])
             if not name or hasattr(self, name):
@@ -70,7 +69,10 @@ class OnnxNetwork(nn.Module):
             while hasattr(self, name):
                 name += "_"
             self.add_module(name, layer)
-            self._positions[name] = position
+            for tensor, slot in zip(reads(model.graph.node[position]), layer.slots):
+                is_weight = isinstance(slot, str) and tensor not in reading.from_shapes
+                if is_weight and reading.constants[tensor].is_floating_point():
+                    self._weights[tensor] = f"{name}.{slot}"
         self.eval()
         self._as_read = self._graph_state()
 
@@ -122,18 +124,11 @@ class OnnxNetwork(nn.Module):
     def host(self, feature_layer: str | None = None) -> Host:
         """A fresh copy of the file, ready for a repair's nodes."""
         model = self._parsed()
-        layers = {self._positions[name]: self.get_submodule(name) for name in self._positions}
         try:
             self._check_float_outputs()
-            flat = {name: shape.numel() for name, (shape, _) in self._inputs.items()}
-            flat |= {name: shape.numel() for name, (shape, _) in self._results.items()}
-            for layer in self.children():
-                assert isinstance(layer, OnnxNode)
-                flat |= {name: shape.numel() for name, shape in zip(layer.outputs, layer.shapes)}
             features = None if feature_layer is None else self._source_of(feature_layer)
-            ends = {*self._outputs, *([features] if features else [])}
-            is_free = self._batch is None and ends <= self._batch_first
-            if (self._batch or 1) > 1 and not ends <= self._batch_first:
+            is_batched = {*self._outputs, *([features] if features else [])} <= self._batch_first
+            if (self._batch or 1) > 1 and not is_batched:
                 raise ValueError(
                     f"the input of {feature_layer} does not have the batch as its first axis. "
                     "Choose another feature_layer"
@@ -142,10 +137,11 @@ class OnnxNetwork(nn.Module):
                 model,
                 repaired=self._outputs,
                 features=features,
-                sizes=flat,
-                weights=self._folded(model, layers),
-                layers=layers,
-                is_free=is_free,
+                shapes=self._shapes,
+                weights={
+                    name: self.get_buffer(at).cpu().numpy() for name, at in self._weights.items()
+                },
+                is_free=self._batch is None and is_batched,
             )
         except ValueError as error:
             raise ValueError(f"The network cannot be exported: {error}.") from error
@@ -169,20 +165,9 @@ class OnnxNetwork(nn.Module):
                 )
 
     def _source_of(self, layer: str) -> str:
-        if layer not in self._positions:
+        if layer not in self._modules:
             raise ValueError(f"feature_layer {layer!r} is not one of its nodes")
         return self.get_submodule(layer).sources[0]  # type: ignore[index, return-value]
-
-    def _folded(self, model: Any, layers: dict[int, Any]) -> dict[str, np.ndarray]:
-        """The constants that the layers read, less those that change with the batch size."""
-        return {
-            name: getattr(layer, slot).cpu().numpy()
-            for position, layer in layers.items()
-            for name, slot in zip(reads(model.graph.node[position]), layer.slots)
-            if isinstance(slot, str)
-            and name not in self._from_shapes
-            and getattr(layer, slot).is_floating_point()
-        }
 
     def _split(self, x: Tensor) -> dict[str, Batch]:
         parts: Sequence[Tensor] = [x]

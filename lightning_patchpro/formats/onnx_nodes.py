@@ -24,7 +24,7 @@ class OnnxNode(nn.Module):
 
     Attributes:
         sources: The names of the tensors that `forward` takes.
-        outputs, shapes: The names of those that it returns, and their shapes in the file.
+        outputs: The names of those that it returns.
         opaque: Whether it runs in onnxruntime, with no bound and no gradient.
         varies: Whether its shapes may depend on the values of the input.
         spent: The sources that no later node reads.
@@ -46,7 +46,6 @@ class OnnxNode(nn.Module):
                 self.slots.append(self.sources.index(name) if name else None)
         named = [name for name in node.output if name]
         self.outputs = [name for name in named if name in used] or named[:1]
-        self.shapes: list[torch.Size] = []
         self.varies = False
         self.spent: list[str] = []
 
@@ -89,7 +88,7 @@ class TorchNode(OnnxNode):
             self.attributes["opset"] = opset
         if self.op_type == "Split":
             self.attributes.setdefault("num_outputs", len(node.output))
-        self.route = "mapped"
+        self.route, self.shape = "mapped", torch.Size()
 
     def one(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         function = translation(self.op_type, folding=not self.sources)
@@ -110,7 +109,7 @@ class TorchNode(OnnxNode):
         elif self.varies or not only_first:
             return
         elif kind in RESHAPES:
-            self.shapes, self.route = [self.one(*inputs)[0].shape], "reshaped"
+            self.route, self.shape = "reshaped", self.one(*inputs)[0].shape
         elif kind in EACH_ROW and inputs[0].shape[:1] == (1,) and not self.attributes.get("transA"):
             self.route = "rows"
 
@@ -122,7 +121,7 @@ class TorchNode(OnnxNode):
         if self.route == "rows":
             return (self.one(inputs[0].squeeze(1))[0].unsqueeze(1),)
         if self.route == "reshaped":
-            return (inputs[0].reshape(inputs[0].shape[0], *self.shapes[0]),)
+            return (inputs[0].reshape(inputs[0].shape[0], *self.shape),)
         return torch.vmap(self.one)(*inputs)
 
 

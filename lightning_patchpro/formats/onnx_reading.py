@@ -32,6 +32,7 @@ class Reading:
         layers: By position in the graph.
         constants: What does not depend on the input's values.
         from_shapes: The names of the constants that depend on its shape.
+        shapes: Those of the inputs, the layers' results and the outputs.
         results: The `outputs`, in the file's shapes.
     """
 
@@ -49,6 +50,7 @@ class Reading:
         self.layers: dict[int, OnnxNode] = {}
         self.constants: dict[str, Tensor] = {}
         self.from_shapes: set[str] = set()
+        self.shapes = {name: x.shape for name, x in inputs.items()}
         self._stored: dict[str, Any] = {}
         self._varying: set[str] = set()
         self._values, self._budget = dict(inputs), Budget(model, allowed)
@@ -76,6 +78,7 @@ class Reading:
         if missing := [name for name in outputs if name not in known]:
             raise ValueError(f"no node gives numbers for its output {missing[0]!r}")
         self.results = {name: known[name] for name in outputs}
+        self.shapes.update((name, x.shape) for name, x in self.results.items())
 
     def _load_weights(self) -> None:
         for tensor in self._model.graph.initializer:
@@ -106,7 +109,7 @@ class Reading:
             if sources or not self.from_shapes.isdisjoint(names):
                 self.from_shapes.update(layer.outputs)
             return
-        layer.shapes = [result.shape for result in results]
+        self.shapes.update(zip(layer.outputs, (result.shape for result in results)))
         layer.spent = [name for name in sources if self._last_read[name] == position]
         self.layers[position] = layer
         self._values.update(zip(layer.outputs, results))

@@ -1,6 +1,6 @@
 """Rewrites a file's nodes so that, in a recent opset and any session, they compute what we read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from .onnx_graph import (
 )
 
 OPSET = 18
+_UNCONVERTED = "unconverted"
 
 
 def store_folded(graph: Any, weights: Mapping[str, np.ndarray], prefix: str) -> None:
@@ -44,30 +45,61 @@ def drop_unused(graph: Any, tensors: list[str]) -> None:
     del graph.value_info[:]
 
 
-def pad_instead_of_ceil(node: Any, before: tuple[int, ...], after: tuple[int, ...]) -> None:
-    """Give a `ceil_mode` pool the padding that turns shape `before` into `after` without it.
+def spell_out_windows(graph: Any, shapes: Mapping[str, Sequence[int]], prefix: str) -> None:
+    """Give pools and transposed convolutions the exact padding behind their known `shapes`.
 
-    Shape inference counts a last window that the kernels leave out, and sessions trust it.
+    With `ceil_mode` or `auto_pad`, shape inference can count other windows than the kernels do,
+    and an optimised session trusts it.
     """
-    helper = require("onnx", "onnx").helper
-    given = {a.name: helper.get_attribute_value(a) for a in node.attribute}
-    axes = len(before) - 2
-    pads = given.get("pads", [0] * 2 * axes)
-    if not given.get("ceil_mode") or (given.get("count_include_pad") and any(pads)):
-        return
-    if given.pop("auto_pad", b"NOTSET").startswith(b"SAME"):
-        return
-    steps = zip(
-        given["kernel_shape"], *(given.get(k, [1] * axes) for k in ("strides", "dilations"))
-    )
-    ends = [
-        max(0, (count - 1) * stride + (width - 1) * dilation + 1 - size - start)
-        for size, count, start, (width, stride, dilation) in zip(before[2:], after[2:], pads, steps)
-    ]
-    if any(end >= width for end, width in zip(ends, given["kernel_shape"])):
-        return  # onnxruntime takes no such padding
-    given = {key: x for key, x in given.items() if key not in ("ceil_mode", "count_include_pad")}
-    _set_attributes(node, given | {"pads": pads[:axes] + ends})
+    onnx = require("onnx", "onnx")
+    for position in reversed(range(len(graph.node))):
+        node = graph.node[position]
+        if node.op_type not in ("MaxPool", "AveragePool", "ConvTranspose"):
+            continue
+        given = {a.name: onnx.helper.get_attribute_value(a) for a in node.attribute}
+        is_same = given.get("auto_pad", b"").startswith(b"SAME")
+        is_known = {node.input[0], node.output[0]} <= shapes.keys() and "kernel_shape" in given
+        if not is_known or "output_shape" in given or not (is_same or given.get("ceil_mode")):
+            continue
+        before, after = shapes[node.input[0]][2:], shapes[node.output[0]][2:]
+        exact = _exact_pads(node.op_type, given, np.array(before), np.array(after))
+        if exact is None:
+            continue
+        starts, ends = exact
+        given.pop("auto_pad", None)
+        _set_attributes(node, given | {"pads": [*starts.tolist(), *ends.clip(0).tolist()]})
+        if (ends < 0).any():  # no window reaches the last values, so cut them off
+            name = f"{prefix}/cropped_{position}"
+            limits = [0 * ends, before + ends.clip(None, 0), 2 + np.arange(len(ends))]
+            names = [f"{name}/{k}" for k in range(3)]
+            graph.initializer.extend(
+                onnx.numpy_helper.from_array(x.astype(np.int64), n) for x, n in zip(limits, names)
+            )
+            crop = onnx.helper.make_node("Slice", [node.input[0], *names], [name])
+            node.input[0] = name
+            graph.node.insert(position, crop)
+
+
+def _exact_pads(
+    op_type: str, given: Mapping[str, Any], before: np.ndarray, after: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The padding at the start and at the end of each axis, or None to leave the node alone."""
+    kernel, axes = np.array(given["kernel_shape"]), len(before)
+    strides, dilations = (np.array(given.get(key, 1)) for key in ("strides", "dilations"))
+    span, auto_pad = (kernel - 1) * dilations + 1, given.get("auto_pad", b"")
+    starts, ends = np.array(given.get("pads", [0] * 2 * axes)).reshape(2, axes)
+    if op_type == "ConvTranspose":
+        total = (before - 1) * strides + np.array(given.get("output_padding", 0)) + span - after
+    else:  # onnxruntime pads a pool as if it had no dilation
+        total = (-(-before // strides) - 1) * strides + kernel - before
+    if auto_pad.startswith(b"SAME"):
+        starts = np.trunc((total + (auto_pad == b"SAME_LOWER")) / 2).astype(int)
+        ends = total - starts
+    if op_type != "ConvTranspose":
+        ends = np.minimum(ends.clip(0), (after - 1) * strides + span - before - starts)
+    elif (ends < 0).any():
+        return None
+    return None if (starts < 0).any() else (starts, ends)
 
 
 def raise_opset(model: Any) -> None:
@@ -79,6 +111,10 @@ def raise_opset(model: Any) -> None:
         for value in light.graph.output:  # the converter trips over a wrongly declared shape
             if value.type.HasField("tensor_type"):
                 value.type.tensor_type.ClearField("shape")
+        light.opset_import.add(domain=_UNCONVERTED, version=1)
+        for node in light.graph.node:  # onnxruntime has these in opsets before the standard did
+            if node.op_type == "LayerNormalization" and node.domain == "":
+                node.domain = _UNCONVERTED
         try:
             raised = onnx.version_converter.convert_version(light, OPSET).graph
         except Exception as error:  # onnx's errors share no narrower base
@@ -90,6 +126,9 @@ def raise_opset(model: Any) -> None:
         graph.initializer.extend(raised.initializer)
         del graph.node[:]
         graph.node.extend(raised.node)
+        for node in graph.node:
+            if node.domain == _UNCONVERTED:
+                node.domain = ""
         next(entry for entry in model.opset_import if entry.domain == "").version = OPSET
         if version < 11:
             _keep_old_resizing(graph)

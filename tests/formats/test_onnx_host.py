@@ -198,7 +198,7 @@ def test_a_conversion_that_changes_results_is_refused(monkeypatch):
         onnx_upgrade._set_attributes(graph.node[-1], {"mode": "linear"})
 
     monkeypatch.setattr(onnx_upgrade, "_keep_old_resizing", new_defaults)
-    with pytest.raises(ValueError, match="Resize node gives another 'y'"):
+    with pytest.raises(ValueError, match="'y' gets other values"):
         read_network(write(UPSAMPLE, 9, s=[1.0, 1, 2, 2])).host()
 
 
