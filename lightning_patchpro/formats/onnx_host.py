@@ -23,7 +23,7 @@ from .onnx_graph import (
     sizes_of,
     skeleton,
 )
-from .onnx_upgrade import drop_unused, raise_opset, spell_out_windows, store_folded
+from .onnx_upgrade import drop_unused, raise_opset, spell_out_sizes, spell_out_windows, store_folded
 
 
 class Host:
@@ -72,6 +72,8 @@ class Host:
         drop_unused(graph, ends)
         raise_opset(model)
         spell_out_windows(graph, shapes, self._own)
+        spell_out_sizes(graph, shapes, weights, self._own)
+        drop_unused(graph, ends)
         if not (is_free and _free_axes_work(original, graph.input)):
             for value in graph.input:
                 if sizes_of(value)[:1] == [0]:

@@ -167,6 +167,13 @@ def _clip(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
     )
 
 
+def _prelu(x: Tensor, slope: Tensor) -> Tensor:
+    y = x.relu() - slope * (-x).relu()
+    if y.shape != x.shape:
+        raise ValueError("its slope is larger than its input, which the standard does not allow")
+    return y
+
+
 def _dropout(x: Tensor, ratio: Any = None, training_mode: Any = None, **_: Any) -> Tensor:
     if training_mode is not None and training_mode:
         raise ValueError("it is in training mode; export the model in eval mode")
@@ -263,7 +270,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "MatMul": torch.matmul,
     "MaxPool": partial(pool, "max"),
     "Mul": partial(_binary, torch.mul),
-    "PRelu": lambda x, slope: x.relu() - slope * (-x).relu(),
+    "PRelu": _prelu,
     "Pad": _pad,
     "Pow": partial(_binary, torch.pow),
     "ReduceMax": partial(_reduce, torch.amax),

@@ -64,6 +64,9 @@ def resize(
             continue
         at = _positions(coordinate_transformation_mode, old, new, factor)
         if mode == "nearest":
+            from_tie = abs(at % 1 - 0.5)
+            if nearest_mode.startswith("round") and ((from_tie > 0) & (from_tie < 1e-4)).any():
+                raise NotImplementedError  # runtimes disagree on what counts as a tie
             x = _pick(x, axis, _ROUNDINGS[nearest_mode](at))
             continue
         at = at.clip(0, old - 1)

@@ -48,14 +48,12 @@ def run_onnx(
     step = max(len(rows) if is_free else fixed, 1) if batched else 1
 
     def run(group: np.ndarray) -> np.ndarray:
-        count = len(group) if is_free else fixed
+        count = max(len(group), 1) if is_free else fixed
         results = session.run(names, feed_of(inputs, np.resize(group, (count, group.shape[1]))))
         flat = [np.asarray(result, np.float32).reshape(count, -1) for result in results]
         return np.concatenate(flat, 1)[: len(group)]
 
-    if not len(rows):
-        return torch.from_numpy(run(rows))
-    groups = [run(rows[start : start + step]) for start in range(0, len(rows), step)]
+    groups = [run(rows[start : start + step]) for start in range(0, max(len(rows), 1), step)]
     return torch.from_numpy(np.concatenate(groups))
 
 

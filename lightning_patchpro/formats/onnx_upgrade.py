@@ -102,6 +102,25 @@ def _exact_pads(
     return None if (starts < 0).any() else (starts, ends)
 
 
+def spell_out_sizes(
+    graph: Any, shapes: Mapping[str, Sequence[int]], weights: Mapping[str, np.ndarray], prefix: str
+) -> None:
+    """Give a Resize its sizes where shape inference gets others: 10 * 0.7 is 7 in float32 only."""
+    onnx = require("onnx", "onnx")
+    for position, node in enumerate(graph.node):
+        if node.op_type != "Resize" or len(node.input) < 3 or node.output[0] not in shapes:
+            continue
+        before, after = shapes.get(node.input[0], ()), np.array(shapes[node.output[0]], np.int64)
+        scales = weights.get(node.input[2], np.empty(0)).astype(np.float64)
+        if len(scales) != len(before) or any(a.name == "axes" for a in node.attribute):
+            continue
+        if (np.floor(scales * before) != after).any():
+            axes, name = np.flatnonzero(scales != 1), f"{prefix}/sizes_{position}"
+            graph.initializer.append(onnx.numpy_helper.from_array(after[axes], name))
+            node.input[2:] = ["", name]
+            node.attribute.append(onnx.helper.make_attribute("axes", axes.tolist()))
+
+
 def raise_opset(model: Any) -> None:
     onnx, graph, version = require("onnx", "onnx"), model.graph, opset_of(model)
     if not any(entry.domain == "" for entry in model.opset_import):

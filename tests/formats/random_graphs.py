@@ -97,8 +97,11 @@ class RandomGraph:
     def add_binary(self, x, shape):
         twins = [name for name, other in self.shapes.items() if other == shape]
         other = self.pick([self.pick(twins), shape[self.between(1, 4) :], (1, *shape)])
-        kind = self.pick(["Add", "Sub", "Mul", "Max", "Min", "Sum", "PRelu"])
+        kind = self.pick(["Add", "Sub", "Mul", "Max", "Min", "Sum"])
         return self.node(kind, *self.pick([(x, other), (other, x)]))
+
+    def add_prelu(self, x, shape):
+        return self.node("PRelu", x, shape[self.between(1, 4) :])
 
     def add_power(self, x, shape):
         return self.node("Reciprocal", self.node("Add", self.node("Pow", x, 2.0), 1.0))

@@ -5,7 +5,7 @@ import onnx
 import pytest
 import torch
 
-from lightning_patchpro import DeepPoly, LocalRobustness, PatchRepairModule, read_network
+from lightning_patchpro import DeepPoly, LocalRobustness, read_network
 from lightning_patchpro.formats.onnx_operators import OPERATORS
 from lightning_patchpro.formats.onnx_runner import run_onnx
 from tests.helpers import fit, probes, write_onnx
@@ -131,22 +131,20 @@ def classifier(*middle, last=(), opset=13, shape=(1, 4)):
 
 
 def test_operators_without_a_rule_are_all_listed_and_can_be_repaired_behind():
-    path = classifier(
-        ("Softsign", "n0", {}), ("Elu", "n1", {}), ("Softplus", "n2", {}), shape=("N", 4)
-    )
+    path = classifier(("Softsign", "n0", {}), ("Elu", "n1", {}), ("Atan", "n2", {}), shape=("N", 4))
     model, regions = read_network(path), LocalRobustness(torch.rand(3, 4), [0, 1, 2], 0.02)
     torch.testing.assert_close(model(regions.inputs), run_onnx(path, regions.inputs))
-    with pytest.raises(ValueError, match=r"(?s)softsign1 \(Softsign\).*elu2 \(Elu\).*\(Softplus\)"):
-        PatchRepairModule(model, regions)
+    with pytest.raises(ValueError, match=r"(?s)softsign1 \(Softsign\).*atan3 \(Atan\)"):
+        DeepPoly(model)(regions.lower, regions.upper)
     repaired = fit(model, regions, feature_layer="auto").repaired
     repaired.export_onnx("out.onnx")
     assert repaired.certificate.proved.all()
     assert run_onnx("out.onnx", regions.upper).argmax(1).tolist() == [0, 1, 2]
 
 
-def test_a_final_softmax_is_refused_or_dropped():
+def test_a_final_softmax_has_no_bound_and_can_be_dropped():
     path, points = classifier(last=[("Softmax", "n1", {})]), torch.rand(5, 4)
-    with pytest.raises(ValueError, match="drop_softmax=True"):
+    with pytest.raises(ValueError, match=r"softmax2 \(Softmax\)"):
         DeepPoly(read_network(path))(points, points)
     torch.testing.assert_close(
         read_network(path, drop_softmax=True)(points).softmax(1), run_onnx(path, points)
@@ -163,10 +161,10 @@ def test_a_network_that_was_changed_after_reading_exports_as_it_now_is():
 @pytest.mark.parametrize(
     ("nodes", "message"),
     [
-        ([("Conv", "x w", {"auto_pad": "SAME_UPPER", "strides": [4]})], "no sound bound"),
+        ([("Conv", "x w", {"auto_pad": "SAME_UPPER", "strides": [4]})], "cannot be bounded"),
         (
             [("MaxPool", "x", {"auto_pad": "SAME_UPPER", "kernel_shape": [2], "dilations": [2]})],
-            "no sound bound",
+            "cannot be bounded",
         ),
         ([("ReduceMean", "x", {"axes": [0]}), ("Sub", "x n0", {})], "affect each other"),
         ([("RandomNormal", "", {"shape": [1]}), ("Add", "x n0", {})], "random numbers"),
