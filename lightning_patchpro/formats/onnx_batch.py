@@ -27,21 +27,20 @@ def batch_first(alone: Reading, together: Reading, batch: int, live: Collection[
         live: The positions of the nodes that matter.
     """
     random = torch.Generator().manual_seed(0)
-    shapes = {name: x.shape for name, x in together.inputs.items()}
     runs = {name: x.numel() for name, x in alone.inputs.items()}
     first = set(runs)
-    values = {
-        name: torch.randint(2, (batch, *x.shape), generator=random, device="cpu").to(x.dtype)
-        for name, x in alone.inputs.items()
-    }
+    dtypes = {name: x.dtype for name, x in alone.inputs.items()}
     for position, layer in alone.layers.items():
         if position not in live:
             continue
         if layer.varies:
             return set()
-        inputs = [_fresh(values[name], random) for name in layer.sources]
+        inputs = [
+            _fresh((batch, *alone.shapes[name]), dtypes[name], random) for name in layer.sources
+        ]
         merged = [
-            _merge(x, runs[name]).view(shapes[name]) for name, x in zip(layer.sources, inputs)
+            _merge(x, runs[name]).view(together.shapes[name])
+            for name, x in zip(layer.sources, inputs)
         ]
         try:
             results = zip(layer.outputs, layer(*inputs), together.layers[position].one(*merged))
@@ -51,10 +50,8 @@ def batch_first(alone: Reading, together: Reading, batch: int, live: Collection[
             likely = [runs[source] for source in layer.sources]
             if (run := _find_run(apart, whole, likely)) is None:
                 raise SamplesMix(position)
-            values[name], shapes[name], runs[name] = apart, whole.shape, run
+            dtypes[name], runs[name] = whole.dtype, run
             first |= {name} if run == apart[0].numel() else set()
-        for name in layer.spent:
-            del values[name]
     for name, result in alone.results.items():
         if name in alone.constants and torch.equal(
             result.flatten().repeat(batch), together.results[name].flatten()
@@ -63,12 +60,13 @@ def batch_first(alone: Reading, together: Reading, batch: int, live: Collection[
     return first
 
 
-def _fresh(x: Tensor, random: torch.Generator) -> Tensor:
-    """Integers are kept, as they may be indices."""
-    if not x.is_floating_point() and x.dtype != torch.bool:
-        return x
-    drawn = 3 * torch.randn(x.shape, generator=random, device="cpu")
-    return drawn > 0 if x.dtype == torch.bool else drawn.to(x.dtype)
+def _fresh(shape: tuple[int, ...], dtype: torch.dtype, random: torch.Generator) -> Tensor:
+    """Integers may be indices, so they are 0 or 1. The first two samples differ everywhere."""
+    drawn = 3 * torch.randn(shape, generator=random, device="cpu")
+    if dtype.is_floating_point:
+        return drawn.to(dtype)
+    drawn[1], drawn[2:3] = -drawn[0], 1
+    return (drawn > 0).to(dtype)
 
 
 def _merge(samples: Tensor, run: int) -> Tensor:

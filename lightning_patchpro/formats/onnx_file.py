@@ -31,6 +31,7 @@ def parse_onnx(data: bytes, folder: Path | None = None) -> Any:
                 raise ValueError("it has external data, so it must be given by its path")
             _load_external(tensor, folder.expanduser().resolve())
     _list_opsets_once(model)
+    _check_wiring(model.graph)
     if model.functions:
         try:
             model = require("onnx.inliner", "onnx").inline_local_functions(model)
@@ -51,6 +52,17 @@ def _list_opsets_once(model: Any) -> None:
         for node in graph.node:
             if node.domain == "ai.onnx":
                 node.domain = ""
+
+
+def _check_wiring(graph: Any) -> None:
+    known = {value.name for value in (*graph.input, *graph.initializer)}
+    for position, node in enumerate(graph.node):
+        if not any(node.output) or (node.op_type == "ZipMap" and not node.input):
+            raise ValueError(f"its node number {position} lacks its inputs or outputs")
+        for name in filter(None, node.output):
+            if name in known:
+                raise ValueError(f"two of its tensors are named {name!r}")
+            known.add(name)
 
 
 def _tensors(outer: Any) -> Iterator[Any]:

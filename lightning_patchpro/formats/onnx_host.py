@@ -70,7 +70,7 @@ class Host:
 
         store_folded(graph, weights, self._own)
         drop_unused(graph, ends)
-        raise_opset(model)
+        raise_opset(model, weights, self._own)
         spell_out_windows(graph, shapes, self._own)
         spell_out_sizes(graph, shapes, weights, self._own)
         drop_unused(graph, ends)

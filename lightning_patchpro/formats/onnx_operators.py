@@ -41,7 +41,10 @@ def _gemm(
     a = a.flatten(1)  # old exporters feed it more than two axes
     product = (a.t() if transA else a) @ (b.t() if transB else b)
     product = product if alpha == 1 else alpha * product
-    return product if c is None else product + (c if beta == 1 else beta * c)
+    y = product if c is None else product + (c if beta == 1 else beta * c)
+    if y.shape != product.shape:
+        raise ValueError("its bias is larger than its product, which the standard does not allow")
+    return y
 
 
 def _batch_norm(

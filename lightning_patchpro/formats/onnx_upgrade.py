@@ -20,6 +20,7 @@ from .onnx_graph import (
 
 OPSET = 18
 _UNCONVERTED = "unconverted"
+_OLD_RESIZE = {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
 
 
 def store_folded(graph: Any, weights: Mapping[str, np.ndarray], prefix: str) -> None:
@@ -121,7 +122,7 @@ def spell_out_sizes(
             node.attribute.append(onnx.helper.make_attribute("axes", axes.tolist()))
 
 
-def raise_opset(model: Any) -> None:
+def raise_opset(model: Any, weights: Mapping[str, np.ndarray], prefix: str) -> None:
     onnx, graph, version = require("onnx", "onnx"), model.graph, opset_of(model)
     if not any(entry.domain == "" for entry in model.opset_import):
         model.opset_import.add(domain="", version=OPSET)
@@ -151,6 +152,7 @@ def raise_opset(model: Any) -> None:
         next(entry for entry in model.opset_import if entry.domain == "").version = OPSET
         if version < 11:
             _keep_old_resizing(graph)
+            _keep_old_shrinking(graph, weights, prefix)
     model.ir_version = make_model(onnx.GraphProto(), model.opset_import).ir_version
 
 
@@ -160,8 +162,24 @@ def _keep_old_resizing(outer: Any) -> None:
         for node in graph.node:
             if node.op_type == "Resize":
                 mode = next((a.s for a in node.attribute if a.name == "mode"), b"nearest")
-                old = {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
-                _set_attributes(node, {"mode": mode, **old})
+                _set_attributes(node, _OLD_RESIZE | {"mode": mode})
+
+
+def _keep_old_shrinking(graph: Any, weights: Mapping[str, np.ndarray], prefix: str) -> None:
+    """Before opset 11, onnxruntime took the next pixel up on the axes that shrink."""
+    onnx = require("onnx", "onnx")
+    for position in reversed(range(len(graph.node))):
+        node = graph.node[position]
+        if node.op_type != "Resize" or not any(a.s == b"nearest" for a in node.attribute):
+            continue
+        scales, name = weights.get(node.input[2], np.ones(1)), f"{prefix}/shrunk_{position}"
+        if (scales < 1).any():
+            for end, part in (("down", scales.clip(None, 1)), ("up", scales.clip(1))):
+                graph.initializer.append(onnx.numpy_helper.from_array(part, f"{name}/{end}"))
+            shrink = onnx.helper.make_node("Resize", [node.input[0], "", f"{name}/down"], [name])
+            _set_attributes(shrink, _OLD_RESIZE | {"nearest_mode": "ceil"})
+            node.input[:] = [name, "", f"{name}/up"]
+            graph.node.insert(position, shrink)
 
 
 def _set_attributes(node: Any, attributes: Mapping[str, Any]) -> None:

@@ -193,6 +193,12 @@ def test_old_upsampling_keeps_its_results():
     assert_all_agree(read_network(path), path, torch.randn(2, 16))
 
 
+def test_old_resizing_rounds_up_where_it_shrinks():
+    text = "(float[1, 1, 3, 3] x) => (float[1, 1, 4, 2] y) { y = Resize(x, s) }"
+    path = write(text, 10, s=[1, 1, 1.5, 0.7])
+    assert_all_agree(read_network(path), path, torch.randn(2, 9))
+
+
 def test_a_conversion_that_changes_results_is_refused(monkeypatch):
     def new_defaults(graph):
         onnx_upgrade._set_attributes(graph.node[-1], {"mode": "linear"})
@@ -207,6 +213,7 @@ def test_a_conversion_that_changes_results_is_refused(monkeypatch):
     [
         "m = ReduceMean<axes = [0]>(r) y = Sub(r, m)",
         "y = CumSum(r, zero)",
+        "i = Cast<to = 7>(r) q = Div(i, many) c = CumSum(q, zero) y = Cast<to = 1>(c)",
         "m = Softmax<axis = 0>(r) y = Mul(m, r)",
         "s = Shape(r) n = Gather(s, zero) f = Cast<to = 1>(n) y = Div(r, f)",
         "t = Transpose(r) s = Shape(r) m = Reshape(t, s) y = MatMul(m, w)",
@@ -215,7 +222,7 @@ def test_a_conversion_that_changes_results_is_refused(monkeypatch):
 def test_samples_that_affect_each_other_only_far_from_zero_are_refused(mixing):
     text = "(float[N, 2] x) => (float[N, 2] y) { d = Sub(x, far) r = Relu(d) %s }"
     with pytest.raises(ValueError, match="affect each other"):
-        read_network(write(text % mixing, 13, far=1e6, zero=0, w=(2, 2)))
+        read_network(write(text % mixing, 13, far=1e6, zero=0, many=999, w=(2, 2)))
 
 
 @pytest.mark.parametrize(

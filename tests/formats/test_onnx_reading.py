@@ -97,6 +97,8 @@ def test_nodes_with_several_outputs_or_computed_sizes(nodes, opaque):
         ("1, 4", "y = Unique(x)", "size of its output 'y' depends on the values"),
         ("1, 4", "s = SequenceConstruct(x) y = ConcatFromSequence<axis = 0>(s)", "a sequence"),
         ("1, 4", "y = Add(x, unknown)", "no earlier node gives its input 'unknown'"),
+        ("1, 4", "y = Relu(x) y = Neg(x)", "two of its tensors are named 'y'"),
+        ("1, 1", "c = Concat<axis = 0>(x, x) y = Gemm(x, x, c)", "bias is larger"),
         ("1, 4", "y = Cast<to = 1>(huge)", "does not depend on its input"),
         ("1, 1", "e = Expand(x, huge) y = ReduceMean(e)", "Expand.*limit of 1 GiB"),
         ("1, 1", "c = ConstantOfShape(huge) y = Relu(x)", "ConstantOfShape.*limit of 1 GiB"),
