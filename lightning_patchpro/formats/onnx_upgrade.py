@@ -113,7 +113,7 @@ def spell_out_sizes(
             continue
         before, after = shapes.get(node.input[0], ()), np.array(shapes[node.output[0]], np.int64)
         scales = weights.get(node.input[2], np.empty(0)).astype(np.float64)
-        if len(scales) != len(before) or any(a.name == "axes" for a in node.attribute):
+        if not 0 < len(scales) == len(before) or any(a.name == "axes" for a in node.attribute):
             continue
         if (np.floor(scales * before) != after).any():
             axes, name = np.flatnonzero(scales != 1), f"{prefix}/sizes_{position}"
