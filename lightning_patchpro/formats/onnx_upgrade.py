@@ -68,10 +68,10 @@ def spell_out_windows(graph: Any, shapes: Mapping[str, Sequence[int]], prefix: s
             continue
         starts, ends = exact
         given.pop("auto_pad", None)
-        _set_attributes(node, given | {"pads": [*starts.tolist(), *ends.clip(0).tolist()]})
-        if (ends < 0).any():  # no window reaches the last values, so cut them off
+        _set_attributes(node, given | {"pads": np.concatenate(exact).clip(0).tolist()})
+        if min(*starts, *ends) < 0:  # no window reaches the outermost values, so cut them off
             name = f"{prefix}/cropped_{position}"
-            limits = [0 * ends, before + ends.clip(None, 0), 2 + np.arange(len(ends))]
+            limits = [-starts.clip(None, 0), before + ends.clip(None, 0), 2 + np.arange(len(ends))]
             names = [f"{name}/{k}" for k in range(3)]
             graph.initializer.extend(
                 onnx.numpy_helper.from_array(x.astype(np.int64), n) for x, n in zip(limits, names)
@@ -96,11 +96,9 @@ def _exact_pads(
     if auto_pad.startswith(b"SAME"):
         starts = np.trunc((total + (auto_pad == b"SAME_LOWER")) / 2).astype(int)
         ends = total - starts
-    if op_type != "ConvTranspose":
-        ends = np.minimum(ends.clip(0), (after - 1) * strides + span - before - starts)
-    elif (ends < 0).any():
-        return None
-    return None if (starts < 0).any() else (starts, ends)
+    if op_type == "ConvTranspose":
+        return None if min(*starts, *ends) < 0 else (starts, ends)
+    return starts, np.minimum(ends.clip(0), (after - 1) * strides + span - before - starts)
 
 
 def spell_out_sizes(

@@ -180,7 +180,7 @@ def test_reading_and_hosting_import_no_compiler():
 
 def test_whatever_is_read_is_hosted_and_agrees_with_onnxruntime():
     agreed = 0
-    for seed in range(60):
+    for seed in [*range(60), 2491]:  # the last has a pool whose padding is negative
         graph = RandomGraph(seed)
         if not graph.outputs:
             continue
