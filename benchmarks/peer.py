@@ -3,49 +3,79 @@
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from importlib.util import find_spec
 
 import torch
 from torch import Tensor, nn
 
 INSTALLED = find_spec("auto_LiRPA") is not None
+MATRIX_NEURONS = 10_000
+"""The peer's matrix mode is only tried up to this many neurons in a convolution. Beyond, it needs
+minutes and many gigabytes."""
+
+
+def _bounded(model: nn.Module, example: Tensor, mode: str) -> nn.Module:
+    from auto_LiRPA import BoundedModule
+
+    with warnings.catch_warnings(action="ignore"):
+        return BoundedModule(model, example, bound_opts={"conv_mode": mode})
+
+
+@torch.no_grad()
+def _upper(network: nn.Module, lower: Tensor, upper: Tensor, C: Tensor) -> Tensor:
+    from auto_LiRPA import BoundedTensor, PerturbationLpNorm
+
+    box = BoundedTensor((lower + upper) / 2, PerturbationLpNorm(x_L=lower, x_U=upper))
+    with warnings.catch_warnings(action="ignore"):
+        return network.compute_bounds((box,), C=C, method="CROWN", bound_lower=False)[1]
+
+
+def upper_bounds(model: nn.Module, lower: Tensor, upper: Tensor, C: Tensor) -> Tensor:
+    return _upper(_bounded(model, lower, "matrix"), lower, upper, C)
 
 
 def fastest(
     model: nn.Module, lower: Tensor, upper: Tensor, C: Tensor
 ) -> tuple[Callable[[], Tensor], str]:
     """Its upper bounds, at the batch size and convolution mode that suit it best."""
-    from auto_LiRPA import BoundedModule, BoundedTensor, PerturbationLpNorm
 
-    @torch.no_grad()
     def bound(network: nn.Module, size: int, count: int) -> Tensor:
-        parts = []
-        for low, high, rows in zip(*(t[:count].split(size) for t in (lower, upper, C))):
-            box = BoundedTensor((low + high) / 2, PerturbationLpNorm(x_L=low, x_U=high))
-            parts.append(
-                network.compute_bounds((box,), C=rows, method="CROWN", bound_lower=False)[1]
-            )
-        return torch.cat(parts)
+        batches = zip(*(t[:count].split(size) for t in (lower, upper, C)))
+        return torch.cat([_upper(network, *batch) for batch in batches])
 
-    convolves = any(isinstance(layer, nn.Conv2d) for layer in model.modules())
-    trials = []
-    for mode in ("patches", "matrix") if convolves else ("matrix",):
-        with warnings.catch_warnings(action="ignore"):
-            network = BoundedModule(model, lower[:1], bound_opts={"conv_mode": mode})
-        bound(network, 1, 1)
-        least = float("inf")
-        for size in (2**power for power in range(12) if 2**power < 2 * len(lower)):
-            count, times = min(len(lower), max(size, 4)), []
-            for _ in range(2):
-                start = time.perf_counter()
-                bound(network, size, count)
-                times.append((time.perf_counter() - start) / count)
-            trials.append((min(times), size, mode, network))
-            least = min(least, *times)
-            if min(times) > 1.5 * least:
+    def per_box(network: nn.Module, size: int) -> float:
+        """The better of two runs, or one that is long enough to be steady."""
+        times: list[float] = []
+        while len(times) < 2 and sum(times) < 1:
+            start = time.perf_counter()
+            bound(network, size, size)
+            times.append(time.perf_counter() - start)
+        return min(times) / size
+
+    widest = _widest_convolution(model, lower[:1])
+    trials: list[tuple[float, int, str, nn.Module]] = []
+    for mode in ["patches"] * (widest > 0) + ["matrix"] * (widest <= MATRIX_NEURONS):
+        network, times = _bounded(model, lower[:1], mode), []
+        for size in (2**power for power in range(12) if 2**power <= len(lower)):
+            times.append(per_box(network, size))
+            trials.append((times[-1], size, mode, network))
+            if times[-1] > 1.3 * min(times):
                 break
     _, size, mode, network = min(trials, key=lambda trial: trial[0])
-    return lambda: bound(network, size, len(lower)), f"{size}, {mode}" if convolves else str(size)
+    return lambda: bound(network, size, len(lower)), f"{size}, {mode}" if widest else str(size)
+
+
+def _widest_convolution(model: nn.Module, example: Tensor) -> int:
+    sizes = [0]
+    with ExitStack() as hooks:
+        for layer in model.modules():
+            if isinstance(layer, nn.Conv2d):
+                hooks.enter_context(
+                    layer.register_forward_hook(lambda *a: sizes.append(a[2].numel()))
+                )
+        model(example)
+    return max(sizes)
 
 
 class Plain(nn.Module):
@@ -70,6 +100,44 @@ class Plain(nn.Module):
         return x
 
 
+class Unrolled(nn.Module):
+    """An LSTM's last output, step by step, since the peer has no bound for `nn.LSTM`."""
+
+    def __init__(self, lstm: nn.LSTM) -> None:
+        super().__init__()
+        self.read = nn.Linear(lstm.input_size, 4 * lstm.hidden_size)
+        self.recall = nn.Linear(lstm.hidden_size, 4 * lstm.hidden_size, bias=False)
+        self.read.weight.data, self.recall.weight.data = lstm.weight_ih_l0, lstm.weight_hh_l0
+        self.read.bias.data = lstm.bias_ih_l0 + lstm.bias_hh_l0
+
+    def forward(self, x: Tensor) -> Tensor:
+        width, hidden, memory = self.recall.in_features, None, None
+        for step in range(int(x.shape[1])):
+            sums = self.read(x[:, step])
+            sums = sums if hidden is None else sums + self.recall(hidden)
+            admit, keep, new, show = (sums[:, k * width : (k + 1) * width] for k in range(4))
+            added = admit.sigmoid() * new.tanh()
+            memory = added if memory is None else keep.sigmoid() * memory + added
+            hidden = show.sigmoid() * memory.tanh()
+        return hidden
+
+
+class WrittenSilu(nn.Module):
+    """The peer has no rule for SiLU itself."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * x.sigmoid()
+
+
+class _Permute(nn.Module):
+    def __init__(self, order: list[int]) -> None:
+        super().__init__()
+        self.order = order
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.permute(self.order)
+
+
 def _layer(node: nn.Module) -> nn.Module:
     constants = list(node.buffers())
     if node.op_type == "Conv":
@@ -77,7 +145,10 @@ def _layer(node: nn.Module) -> nn.Module:
         layer = nn.Conv2d(shape[1], shape[0], shape[2], options["strides"][0], options["pads"][0])
     elif node.op_type == "Gemm":
         layer = nn.Linear(*constants[0].shape[::-1])
+    elif node.op_type == "Transpose":
+        return _Permute(node.attributes["perm"])
     else:
-        return {"Relu": nn.ReLU, "Flatten": nn.Flatten, "Add": nn.Identity}[node.op_type]()
+        plain = {"Relu": nn.ReLU, "Flatten": nn.Flatten, "Reshape": nn.Flatten, "Add": nn.Identity}
+        return plain[node.op_type]()
     layer.load_state_dict(dict(zip(["weight", "bias"], constants)))
     return layer

@@ -1,5 +1,6 @@
 """DeepPoly's back-substitution over a `Graph`."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -7,8 +8,11 @@ import torch
 from torch import Tensor
 
 from ..properties.rounding import FLOOR, UNIT, gamma
+from .frames import Plan, plan
 from .graph import Graph
-from .operators.base import Affine, Range, Relaxation
+from .operators.base import Affine, Boxes, Range, Relaxation
+from .operators.convolution import Convolution
+from .windows import Windows, groups
 
 MEMORY = 2**28
 """The default budget, in bytes, for what is held about one chunk of boxes."""
@@ -18,6 +22,9 @@ CACHE = 2**22
 
 ROW_STEP = 8
 """Row counts are rounded up to this, so that few distinct kernels are compiled."""
+
+WINDOW_BLOCK = 128
+"""If memory allows, windows are pulled back for at least this many neurons at a time."""
 
 SPARE_ULPS = 8
 """Allowed to each operator beyond its own sums: for reciprocals, fused constants and the like."""
@@ -61,8 +68,12 @@ class Relaxed:
     def __init__(
         self, graph: Graph, lower: Tensor, upper: Tensor, rounding: bool, memory: int
     ) -> None:
-        self.graph, self.rounding = graph, rounding
+        self.graph, self.rounding, self.memory = graph, rounding, memory
         self.block = min(memory, CACHE) if lower.is_cpu else memory
+        if lower.is_cpu:
+            # Once glibc has freed a block this large, it keeps the smaller ones for reuse. Else it
+            # may hand each back to the system, and page faults take a third of the time.
+            torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
         centre, self.radius = centre_and_radius(lower, upper)
         self.ranges = [Range(lower, upper, centre)]
         self.steps: list[Relaxation] = []
@@ -109,18 +120,14 @@ class Relaxed:
 
     def _tighten(self, node: int, unsettled: Tensor) -> Range:
         """The node's range, with back-substituted bounds for the unsettled neurons."""
-        known = self.ranges[node]
-        counts = unsettled.sum(1).tolist()
-        order = (~unsettled).byte().argsort(dim=1, stable=True)
-        most = max(
-            ROW_STEP, self.block // (8 * max(self.graph.sizes[:node])) // ROW_STEP * ROW_STEP
-        )
-        reach = known.centre.new_zeros(len(counts), 2, order.shape[1])  # up and down, in `order`
-        for boxes in _slices(len(counts), most // max(counts)):
-            count = -(-max(counts[boxes]) // ROW_STEP) * ROW_STEP
-            for rows in _slices(count, most):
-                reach[boxes, :, rows] = self._reach(node, order[boxes, rows], boxes)
-        reach = torch.empty_like(reach).scatter(2, order[:, None].expand_as(reach), reach)
+        known, route = self.ranges[node], plan(self.graph, node)
+        convolving = {
+            k for k in route.reads if isinstance(self.graph.operators[k - 1], Convolution)
+        }
+        if convolving and all(self.steps[k - 1].shares for k in route.reads.keys() - convolving):
+            reach = self._reach_by_windows(route, unsettled)
+        else:
+            reach = self._reach_by_rows(node, unsettled)
         reach = self._cover(reach.flatten(1)).view_as(reach)
         if self.rounding:
             reach = reach + 2 * UNIT * known.centre.detach().abs()[:, None]
@@ -130,8 +137,38 @@ class Relaxed:
             known.centre,
         )
 
+    def _reach_by_windows(self, route: Plan, wanted: Tensor) -> Tensor:
+        """As `_reach_by_rows`, with each row cut down to its neuron's receptive field."""
+        windows = Windows(self.graph, route, self.steps, self.radius)
+        shapes = [frame.shape for frame in route.frames.values()]
+        per_neuron = 8 * max([*map(math.prod, shapes), *(self.graph.sizes[k] for k in route.whole)])
+        most = max(
+            self.block // 2 // per_neuron, min(WINDOW_BLOCK, self.memory // 16 // per_neuron)
+        )
+        reach = self.radius.new_zeros(*wanted.shape, 2)
+        for boxes, neurons in groups(wanted, next(iter(route.frames.values())).image, most):
+            spread, whole = windows.substitute(boxes, neurons)
+            if whole:
+                spread = spread + self._highest(whole, boxes)
+            reach[boxes[:, None], neurons.t()] = spread.unflatten(1, (2, -1)).mT
+        return reach.mT.contiguous()
+
+    def _reach_by_rows(self, node: int, wanted: Tensor) -> Tensor:
+        """`[boxes, 2, neurons]`: how far the wanted ones can go above and below their centres."""
+        counts = wanted.sum(1).tolist()
+        order = (~wanted).byte().argsort(dim=1, stable=True)
+        most = max(
+            ROW_STEP, self.block // (8 * max(self.graph.sizes[:node])) // ROW_STEP * ROW_STEP
+        )
+        reach = self.radius.new_zeros(len(counts), 2, order.shape[1])  # in `order`
+        for boxes in _slices(len(counts), most // max(counts)):
+            count = -(-max(counts[boxes]) // ROW_STEP) * ROW_STEP
+            for rows in _slices(count, most):
+                reach[boxes, :, rows] = self._reach(node, order[boxes, rows], boxes)
+        return torch.empty_like(reach).scatter(2, order[:, None].expand_as(reach), reach)
+
     def _reach(self, node: int, neurons: Tensor, boxes: slice) -> Tensor:
-        """How far `neurons [boxes, rows]` can rise above and fall below their centres."""
+        """The same for one block of `neurons [boxes, rows]`."""
         operator, gap = self.graph.operators[node - 1], self.steps[node - 1].gap
         rows = operator.matrix_rows(neurons) if isinstance(operator, Affine) else None
         own: Tensor | float = 0.0
@@ -141,11 +178,16 @@ class Relaxed:
         else:
             node = self.graph.sources[node - 1][0]
             own = 0.0 if gap is None else gap[boxes].gather(1, neurons)[:, None]
-        coefficients, spread = self._substitute({node: torch.cat([rows, -rows], 1)}, boxes)
-        absolute = coefficients.abs() if torch.is_grad_enabled() else coefficients.abs_()
-        return (spread + weigh(absolute, self.radius[boxes])).view(len(neurons), 2, -1) + own
+        highest = self._highest({node: torch.cat([rows, -rows], 1)}, boxes)
+        return highest.view(len(neurons), 2, -1) + own
 
-    def _substitute(self, pending: dict[int, Tensor], boxes: slice) -> tuple[Tensor, Tensor]:
+    def _highest(self, pending: dict[int, Tensor], boxes: Boxes) -> Tensor:
+        """How far the rows can rise above their values at the centres. It uses the rows up."""
+        coefficients, spread = self._substitute(pending, boxes)
+        absolute = coefficients.abs() if torch.is_grad_enabled() else coefficients.abs_()
+        return spread + weigh(absolute, self.radius[boxes])
+
+    def _substitute(self, pending: dict[int, Tensor], boxes: Boxes) -> tuple[Tensor, Tensor]:
         """Pull rows back to the input. Returns them, and the sum of the gaps that they met."""
         spread = self.radius.new_zeros(next(iter(pending.values())).shape[:2])
         while node := max(pending):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .graph import Graph
+from .graph import Graph, Image
 from .operators.base import Affine, Operator
 from .operators.selection import Concat, WindowSum
 from .trace import CONSTANT, Call, Traced, leaves
@@ -81,9 +81,11 @@ class Builder:
         self._definitions: list[tuple[Operator, tuple[int, ...]]] = [
             (Operator(self.neurons_out), ())
         ]
+        self._images: dict[int, Image] = {}
+        self._note_image(0, root.shape)
         self._node = torch.zeros(ids, dtype=torch.long, device=device)
         self._slot = torch.arange(ids, device=device)
-        self._guessed = torch.zeros(ids, dtype=torch.bool, device=device)
+        self._guessed: Tensor | None = None  # by id, once a call is skipped
 
     @property
     def neurons_out(self) -> int:
@@ -118,18 +120,27 @@ class Builder:
             result = Placed(result, torch.arange(call.shape.numel(), device=self.device))
         if self.neurons(result.node) * self.batch != call.shape.numel():
             raise Misplaced
+        self._note_image(result.node, call.shape)
         ids = slice(call.first, call.first + call.shape.numel())
         self._node[ids], self._slot[ids] = result.node, result.slots.flatten()
-        self._guessed[ids] = self.is_guessed(call.arguments)
+        if self._guessed is not None:
+            self._guessed[ids] = self.is_guessed(call.arguments)
+
+    def _note_image(self, node: int, shape: torch.Size) -> int:
+        if len(shape) > 2 and shape[0] == self.batch and shape.numel():
+            height, width = shape[-2] if len(shape) > 3 else 1, shape[-1]
+            self._images[node] = (self.neurons(node) // (height * width), height, width)
+        return node
 
     def _apply(self, call: Call) -> int | Placed:
         """A kernel that acts on each element apart may find the batch on any axis."""
-        order = None
-        if call.pointwise:
-            value = next(v for v in call.arguments.values() if isinstance(v, Traced))
-            order = self.by_sample(value.expand(call.shape).map(lambda t: t.reshape(-1, 1)))
-        if order is None:
+        try:
             return RULES[call.name](self, call.arguments)
+        except Misplaced:
+            if not call.pointwise:
+                raise
+        value = next(v for v in call.arguments.values() if isinstance(v, Traced))
+        order = self.by_sample(value.expand(call.shape).map(lambda tensor: tensor.reshape(-1, 1)))
 
         def arrange(tensor: Tensor) -> Tensor:
             return tensor.expand(call.shape).flatten()[order] if tensor.ndim else tensor
@@ -140,15 +151,13 @@ class Builder:
         assert isinstance(node, int)
         return Placed(node, order.argsort())
 
-    def by_sample(self, rows: Traced) -> Tensor | None:
-        """The order that sorts a matrix's rows by their sample, or None if they need none."""
+    def by_sample(self, rows: Traced) -> Tensor:
+        """The order that sorts a matrix's misplaced rows by their sample, if that can help."""
         ids = rows.ids.amax(1)
-        if (ids == CONSTANT).any():
-            return None
         sizes = ids.new_tensor([operator.neurons for operator, _ in self._definitions])
         samples = self._slot[ids] // sizes[self._node[ids]]
-        if (samples[1:] >= samples[:-1]).all():
-            return None
+        if (ids == CONSTANT).any() or (samples[1:] >= samples[:-1]).all():
+            raise Misplaced
         return samples.argsort(stable=True)
 
     def skip(self, call: Call) -> None:
@@ -156,12 +165,15 @@ class Builder:
         count = call.shape.numel()
         self._node[call.first : call.first + count] = self.add(Operator(-(-count // self.batch)))
         self._slot[call.first : call.first + count] -= call.first
+        if self._guessed is None:
+            self._guessed = torch.zeros_like(self._node, dtype=torch.bool)
         self._guessed[call.first : call.first + count] = True
 
     def is_guessed(self, values: Any) -> bool:
         """Whether any of the values descends from a skipped call."""
         traced = (value.ids for value in leaves(values) if isinstance(value, Traced))
-        return any(self._guessed[ids[ids != CONSTANT]].any() for ids in traced)
+        guessed = self._guessed
+        return guessed is not None and any(guessed[ids[ids != CONSTANT]].any() for ids in traced)
 
     def tensor(self, value: Any) -> Tensor:
         return torch.as_tensor(value, dtype=self.dtype, device=self.device)
@@ -190,6 +202,8 @@ class Builder:
         if value.shape[:axes].numel() % self.batch:
             raise Misplaced
         ids = value.ids.reshape(self.batch, -1)
+        if (whole := self._whole_node(ids.flatten())) is not None:
+            return self._note_image(whole, value.shape)
         filled = self.per_sample(ids == CONSTANT)
         nodes = self.per_sample(self._node[ids][:, ~filled])
         parts = nodes.unique().tolist()
@@ -206,16 +220,29 @@ class Builder:
         if filled.any():
             bias = self.constant(value.values.reshape(ids.shape).where(filled, 0), ids.shape)
         elif torch.equal(index, torch.arange(self.neurons(node), device=self.device)):
-            return node
+            return self._note_image(node, value.shape)
         weight = self.tensor(~filled)[:, None]
-        return self.add(WindowSum(self.neurons(node), index[:, None], weight, bias), node)
+        node = self.add(WindowSum(self.neurons(node), index[:, None], weight, bias), node)
+        return self._note_image(node, value.shape)
+
+    def _whole_node(self, ids: Tensor) -> int | None:
+        """The node that `ids` list in full and in order, as they mostly do."""
+        first = int(ids[0])
+        run, slots = slice(first, first + len(ids)), torch.arange(len(ids), device=self.device)
+        if first == CONSTANT or not torch.equal(ids, slots + first):
+            return None
+        node = int(self._node[first])
+        in_order = torch.equal(self._slot[run], slots) and self.neurons(node) * self.batch == len(
+            ids
+        )
+        return node if in_order and (self._node[run] == node).all() else None
 
     def per_sample(self, tensor: Tensor) -> Tensor:
         """One sample's part of a tensor that must be the same for all."""
         if tensor.numel() % self.batch:
             raise Misplaced
         rows = tensor.reshape(self.batch, -1)
-        if not (rows == rows[0]).all():
+        if not torch.equal(rows, rows[:1].expand_as(rows)):
             raise Misplaced
         return rows[0].contiguous()
 
@@ -231,4 +258,5 @@ class Builder:
             self.neurons(0),
             [operator for operator, _ in kept],
             [tuple(number[source] for source in sources) for _, sources in kept],
+            {number[node]: image for node, image in self._images.items() if node in needed},
         )

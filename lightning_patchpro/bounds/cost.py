@@ -1,24 +1,30 @@
 """What a bound costs, counted and not timed, so that every run and rank agrees."""
 
+from .frames import plan
 from .graph import Graph
 from .operators.base import Affine
 
-PER_NEURON = 40
-"""One pass over a neuron's coefficient takes about as long as this many multiply-adds."""
+PER_NEURON = 30
+"""The passes over one coefficient of a row take about as long as this many multiply-adds."""
+
+PER_RELAXATION = 40
+"""Relaxing an operator takes about as long as pulling this many rows through it."""
 
 
 def operations(graph: Graph, rows: int) -> int:
     """The multiply-adds to bound one box with `rows` final rows, if no neuron is settled."""
-    work = [PER_NEURON * graph.sizes[0]]
-    before = [{0}]  # the nodes that a row over each node passes
-    for node, (operator, sources) in enumerate(zip(graph.operators, graph.sources), 1):
-        work.append(operator.neurons * (PER_NEURON + operator.fan_in))
-        before.append({node}.union(*(before[source] for source in sources)))
+    work = [PER_NEURON * graph.sizes[0]]  # for one whole row
+    for operator in graph.operators:
+        work.append(operator.neurons * (PER_NEURON + operator.fan_in * (not operator.aligned)))
+    total = float((PER_RELAXATION + rows) * sum(work))
     tightened = {
         source
         for operator, sources in zip(graph.operators, graph.sources)
         for source in sources
         if not isinstance(operator, Affine) and not graph.interval_suffices[source]
     }
-    starts = [(len(work) - 1, rows), *((node, 2 * graph.sizes[node]) for node in tightened)]
-    return 4 * sum(work) + sum(count * sum(work[k] for k in before[node]) for node, count in starts)
+    for start in sorted(tightened):
+        route = plan(graph, start)
+        each = sum(work[node] * frame.share for node, frame in route.frames.items())
+        total += 2 * graph.sizes[start] * (each + sum(work[node] for node in route.whole))
+    return int(total)

@@ -10,20 +10,28 @@ from torch import Tensor, nn
 from .operators.base import Affine, OnnxWriter, Operator
 
 T = TypeVar("T")
+Image = tuple[int, int, int]
+"""Channels, height and width."""
 
 
 class Graph(nn.Module):
     """Node 0 is the input, node k + 1 is `operators[k]` of `sources[k]`, and the last the output.
 
-    Every node is flat: `[batch, neurons]`.
+    Every node is flat: `[batch, neurons]`. `images` tells how the model saw some of them, which
+    only matters for speed.
     """
 
     def __init__(
-        self, inputs: int, operators: Sequence[Operator], sources: Sequence[tuple[int, ...]]
+        self,
+        inputs: int,
+        operators: Sequence[Operator],
+        sources: Sequence[tuple[int, ...]],
+        images: dict[int, Image] | None = None,
     ) -> None:
         super().__init__()
         self.layers = nn.ModuleList(operators)
         self.operators, self.sources = list(operators), list(sources)
+        self.images = images or {}
         self.sizes = [inputs, *(operator.neurons for operator in operators)]
         readers = Counter(source for sources in self.sources for source in sources)
         self.most_readers = max(readers.values(), default=1)

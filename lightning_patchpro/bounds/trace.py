@@ -151,7 +151,7 @@ class Recorder(TorchDispatchMode):
 
     def bypasses(self, values: Any) -> bool:
         """Whether any of the values descends from the model's input, but not through `start`."""
-        return any(
+        return bool(self._upstream) and any(
             tensor.untyped_storage() in self._upstream
             and (_storage(tensor) not in self._ids or bool((self._view(tensor) == CONSTANT).any()))
             for tensor in _tensors(values)
@@ -313,7 +313,7 @@ class Recorder(TorchDispatchMode):
 
     def _layer(self, frames: Iterable[FrameType] | None = None) -> str:
         """The innermost module of the model that is running, or that ran in `frames`."""
-        for frame in frames or (frame for frame, _ in traceback.walk_stack(sys._getframe())):
+        for frame in frames or _stack():
             if frame.f_code.co_varnames[:1] == ("self",):
                 found = self._layers.get(id(frame.f_locals.get("self")))
                 if found:
@@ -340,6 +340,13 @@ class _FunctionWatch(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return self.call(func, args, kwargs or {})
+
+
+def _stack() -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe().f_back
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
 
 
 def leaves(value: Any) -> Iterator[Any]:

@@ -11,13 +11,13 @@ from ...properties.rounding import FLOOR, UNIT, gamma
 from ..builder import Builder, Unsupported, rule
 from ..trace import Traced
 from .arithmetic import Scale, add_node, weighted_sum
-from .base import OnnxWriter, Operator, Range, Relaxation
+from .base import Boxes, OnnxWriter, Operator, Range, Relaxation, Share
 
 
 class Activation(Operator):
     """A function f of each neuron, bounded between two lines."""
 
-    elementwise = True
+    elementwise = aligned = True
     error: ClassVar[float] = 0.0
     """The absolute error allowed to an implementation of f, beyond one rounding."""
 
@@ -70,13 +70,14 @@ class Activation(Operator):
         # Positive coefficients take the upper slope and negative ones the lower, in one formula.
         mean, half = ((above + below) / 2)[:, None], ((above - below) / 2)[:, None]
 
-        def pull(rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+        def pull(rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
             assert absolute is not None
             if torch.is_grad_enabled():
                 return [(absolute * half[boxes]).addcmul(rows, mean[boxes])]
             return [absolute.mul_(half[boxes]).addcmul_(rows, mean[boxes])]
 
-        return Relaxation(Range(lower, upper, (high + low) / 2), gap, pull)
+        shares = [Share(mean[:, 0], half[:, 0])]
+        return Relaxation(Range(lower, upper, (high + low) / 2), gap, pull, shares)
 
     def chord(self, left: Tensor, right: Tensor) -> Tensor:
         """The slope of f from `left` to `right`, or 0 if there is no such interval."""

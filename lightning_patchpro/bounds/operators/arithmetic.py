@@ -9,14 +9,13 @@ from torch import Tensor
 
 from ..builder import Builder, Unsupported, rule
 from ..trace import Traced
-from .base import Affine, OnnxWriter
+from .base import Affine, Boxes, OnnxWriter, Share
 
 
 class Scale(Affine):
     """`factor * x + bias`, neuron by neuron."""
 
-    elementwise = True
-    fusible = True
+    elementwise = aligned = fusible = True
     factor: Tensor
 
     def __init__(
@@ -29,8 +28,11 @@ class Scale(Affine):
     def product(self, inputs: Sequence[Tensor], *, absolute: bool = False) -> Tensor:
         return inputs[0] * (self.factor.abs() if absolute else self.factor)
 
-    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         return [rows * self.factor]
+
+    def shares(self) -> Sequence[Share]:
+        return [Share(self.factor[None])]
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return write("Mul", inputs[0], self.factor)
@@ -39,15 +41,17 @@ class Scale(Affine):
 class Shift(Affine):
     """`x + bias`. Rows pass through it as they are."""
 
-    elementwise = True
-    fusible = True
+    elementwise = aligned = fusible = True
     fan_in = 2
 
     def product(self, inputs: Sequence[Tensor], *, absolute: bool = False) -> Tensor:
         return inputs[0]
 
-    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         return [rows]
+
+    def shares(self) -> Sequence[Share]:
+        return [Share()]
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return inputs[0]
@@ -56,14 +60,17 @@ class Shift(Affine):
 class Add(Affine):
     """The sum of two nodes."""
 
-    fusible = True
+    aligned = fusible = True
     fan_in = 2
 
     def product(self, inputs: Sequence[Tensor], *, absolute: bool = False) -> Tensor:
         return inputs[0] + inputs[1]
 
-    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         return [rows, rows]
+
+    def shares(self) -> Sequence[Share]:
+        return [Share(), Share()]
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return write("Add", *inputs)

@@ -12,7 +12,7 @@ moves on to the input. Float32 rounding is simply more gap.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -35,9 +35,22 @@ class Range:
             return self.upper.maximum(-self.lower).add_(self.centre.abs()).add_(FLOOR)
 
 
-Pull = Callable[[Tensor, Tensor | None, slice], Sequence[Tensor]]
+Boxes = slice | Tensor
+Pull = Callable[[Tensor, Tensor | None, Boxes], Sequence[Tensor]]
 """Takes rows `[boxes, rows, neurons]` over a node, their absolute values if the node has a gap,
 and which boxes they belong to. Returns rows over each input. It must not change the rows."""
+
+
+class Share(NamedTuple):
+    """A pull as a table: coefficient `a` of a neuron hands on `a * mean + |a| * half`.
+
+    It goes to the same neuron of the input, or to `members`. Each is `[boxes or 1, neurons]`, or
+    with members `[boxes or 1, taps, neurons]`. With no mean, rows pass as they are.
+    """
+
+    mean: Tensor | None = None
+    half: Tensor | None = None
+    members: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,7 @@ class Relaxation:
     output: Range
     gap: Tensor | None  # [boxes, neurons]
     pull: Pull
+    shares: Sequence[Share] = ()  # one for each input, if windowed rows can pass
 
 
 class OnnxWriter(Protocol):
@@ -57,6 +71,9 @@ class Operator(nn.Module):
 
     elementwise: ClassVar[bool] = False
     """Each output reads one input neuron, so exact intervals stay exact."""
+
+    aligned: ClassVar[bool] = False
+    """Output k reads neuron k of each input, and its relaxation has `shares`."""
 
     fan_in = 0
     """How many rounded terms add up to one output."""
@@ -100,11 +117,14 @@ class Affine(Operator):
     def product(self, inputs: Sequence[Tensor], *, absolute: bool = False) -> Tensor:
         raise NotImplementedError
 
-    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         raise NotImplementedError
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         raise NotImplementedError
+
+    def shares(self) -> Sequence[Share]:
+        return ()
 
     def matrix_rows(self, neurons: Tensor) -> Tensor | None:
         """Rows `neurons [boxes, rows]` of W, if they can be looked up without a product."""
@@ -122,7 +142,8 @@ class Affine(Operator):
             gap = self._rounding(sources, spare)
             radius = radius + 2 * gap  # once for the forward pass, once for this interval
         centre = self.forward(*(s.centre for s in sources))
-        return Relaxation(Range(middle - radius, middle + radius, centre), gap, self.pull)
+        output = Range(middle - radius, middle + radius, centre)
+        return Relaxation(output, gap, self.pull, self.shares())
 
     @torch.no_grad()
     def _rounding(self, sources: Sequence[Range], spare: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from ..builder import Builder, Unsupported, rule
 from ..trace import Traced
-from .base import Affine, OnnxWriter
+from .base import Affine, Boxes, OnnxWriter
 
 
 class Convolution(Affine):
@@ -32,7 +32,8 @@ class Convolution(Affine):
         plain = options["groups"] == 1 and max(options["dilation"]) == 1
         strided = plain and max(options["stride"]) > 1
         self.keep(weight=weight, phases=_phases(weight, *options["stride"]) if strided else None)
-        self.source, self.target, self.options = tuple(source), tuple(target), options
+        self.source, self.target = ((c, h, w) for c, h, w in (source, target))
+        self.options = options
         self.fan_in = weight[0].numel()
         self.fan_out = weight[:, 0].numel() // options["groups"]
         # The rows and columns at the far edge that the stride never reaches.
@@ -49,7 +50,7 @@ class Convolution(Affine):
         weight = self.weight.abs() if absolute else self.weight
         return F.conv2d(inputs[0].reshape(-1, *self.source), weight, **self.options).flatten(1)
 
-    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         images = rows.reshape(-1, *self.target)
         if self.phases is not None:
             return [self._pull_by_phase(images).view(*rows.shape[:2], -1)]
@@ -110,7 +111,7 @@ class OtherConvolution(Affine):
         images = inputs[0].reshape(-1, *self.source)
         return torch.convolution(images, weight, None, **self.options).flatten(1)
 
-    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         # The opposite kind of convolution. It may reach past the far edges, which are cut off.
         transposed = not self.options["transposed"]
         spare = [(stride - 1) * transposed for stride in self.options["stride"]]

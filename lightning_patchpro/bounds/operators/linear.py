@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..builder import Builder, Placed, Unsupported, moved, rule
+from ..builder import Builder, Misplaced, Placed, Unsupported, moved, rule
 from ..trace import Traced
 from .arithmetic import add_node
-from .base import Affine, OnnxWriter
+from .base import Affine, Boxes, OnnxWriter
 
 ONEDNN_BATCH = 16
 ONEDNN_FROM = 2**21
@@ -32,7 +32,7 @@ class Linear(Affine):
         weight = self.weight.abs() if absolute else self.weight
         return times(inputs[0].reshape(-1, self.fan_in), weight).view(-1, self.neurons)
 
-    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         return [times(rows.reshape(-1, self.fan_out), self.transposed).view(*rows.shape[:2], -1)]
 
     def matrix_rows(self, neurons: Tensor) -> Tensor | None:
@@ -56,7 +56,7 @@ class StackedLinear(Affine):
     def product(self, inputs: Sequence[Tensor], *, absolute: bool = False) -> Tensor:
         return (inputs[0][:, None] @ (self.weight.abs() if absolute else self.weight).mT)[:, 0]
 
-    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         return [rows @ self.weight[boxes]]
 
 
@@ -113,24 +113,25 @@ def _product(
         # Compute the transpose, whose rows belong to one sample each.
         shape = (*left.shape[:-1], right.shape[-1])
         addend = None if addend is None else addend.expand(shape).mT
-        node = _product(graph, right.mT, left.mT, addend, beta, alpha)
+        result = _product(graph, right.mT, left.mT, addend, beta, alpha)
         slots = torch.arange(torch.Size(shape).numel(), device=left.device)
-        node, slots = node if isinstance(node, Placed) else (node, slots)
+        node, slots = result if isinstance(result, Placed) else (result, slots)
         return Placed(node, slots.view(*shape[:-2], shape[-1], shape[-2]).mT)
     if right.ndim == 3:
         if not (right == right[:1]).all():
             raise Unsupported("its constant matrix differs from one batch entry to the next")
         right = right[0]
     shape = (*left.shape[:-1], right.shape[-1])
-    order = graph.by_sample(left.map(lambda tensor: tensor.reshape(-1, len(right))))
-    if order is not None:  # as in a sequence that has time on its first axis
+    try:
+        node = graph.node(left, axes=left.ndim - 1)
+    except Misplaced:  # as in a sequence that has time on its first axis
+        order = graph.by_sample(left.map(lambda tensor: tensor.reshape(-1, len(right))))
         addend = moved(addend, lambda tensor: tensor.expand(shape).flatten(0, -2)[order])
         left = left.map(lambda tensor: tensor.flatten(0, -2)[order])
-        node = _product(graph, left, right, addend, beta, alpha)
-        assert isinstance(node, int)
+        in_order = _product(graph, left, right, addend, beta, alpha)
+        assert isinstance(in_order, int)
         columns = torch.arange(shape[-1], device=order.device)
-        return Placed(node, order.argsort()[:, None] * shape[-1] + columns)
-    node = graph.node(left, axes=left.ndim - 1)
+        return Placed(in_order, order.argsort()[:, None] * shape[-1] + columns)
     weight = graph.finite(right.t() if alpha == 1 else alpha * right.t())
     repeats = graph.neurons(node) // len(right)
     if addend is None or isinstance(addend, Traced):

@@ -8,8 +8,12 @@ from torch import Tensor
 from ...properties.rounding import FLOOR, gamma
 from ..builder import Builder, Unsupported, rule
 from ..trace import Traced
-from .base import OnnxWriter, Operator, Range, Relaxation
+from .base import Boxes, OnnxWriter, Operator, Range, Relaxation, Share
 from .selection import WindowSum
+
+SHORT_AXIS = 2048
+"""Up to this length, a window lists its members in the order that saved repairs were proved with.
+The order breaks ties in a max pool, and so moves its bounds."""
 
 
 class MaxPool(Operator):
@@ -48,13 +52,14 @@ class MaxPool(Operator):
             gap = gap + (4 * gamma(self.index.shape[1] + spare) * size + FLOOR)
         mean, half = ((slope + 1) / 2)[:, None], ((slope - 1) / 2)[:, None]
 
-        def pull(rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+        def pull(rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
             assert absolute is not None
             shares = rows * mean[boxes] + absolute * half[boxes]
             pulled = rows.new_zeros(*rows.shape[:2], source.lower.shape[1])
             return [pulled.scatter_add_(2, leader[boxes, None].expand_as(shares), shares)]
 
-        return Relaxation(Range(lower, upper.maximum(rival), (high + centre) / 2), gap, pull)
+        output = Range(lower, upper.maximum(rival), (high + centre) / 2)
+        return Relaxation(output, gap, pull, [Share(mean, half, leader[:, None])])
 
     def to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return write("ReduceMax", write("Gather", inputs[0], self.index, axis=1), [2], keepdims=0)
@@ -93,18 +98,30 @@ def _windows(
     node = graph.node(x, axes=1)
     if 0 in pools:
         raise Unsupported("it reduces over the batch")
-    index, divisor = x.ids.new_zeros(1, 1), x.ids.new_ones(1, 1)
+    index, weight = x.ids.new_zeros(1, 1), graph.tensor([[1.0]])
     for axis, size in enumerate((x.shape[0] // graph.batch, *x.shape[1:])):
         members, counts = torch.arange(size)[:, None], torch.ones(size, 1, dtype=torch.long)
         if axis in pools:
-            members, counts = pools[axis](size, graph.shape[axis] if kept else 1)
-            if not counts.any(1).all():
-                raise Unsupported("one of its windows holds only padding")
-            members = members.where(counts > 0, members.gather(1, counts.argmax(1, keepdim=True)))
-        members, counts = members.to(index), counts.to(index)
+            members, counts = _present(*pools[axis](size, graph.shape[axis] if kept else 1), size)
+        members, shares = (
+            members.to(index),
+            graph.tensor(counts > 0) / counts.clamp(min=1).to(index),
+        )
         index = (index[:, None, :, None] * size + members[:, None]).flatten(0, 1).flatten(1)
-        divisor = (divisor[:, None, :, None] * counts[:, None]).flatten(0, 1).flatten(1)
-    return node, index, graph.tensor(divisor > 0) / divisor.clamp(min=1)
+        weight = (weight[:, None, :, None] * shares[:, None]).flatten(0, 1).flatten(1)
+    return node, index, weight
+
+
+def _present(members: Tensor, counts: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The windows, with a real member in the place of each that is not there."""
+    if not counts.any(1).all():
+        raise Unsupported("one of its windows holds only padding")
+    if size <= SHORT_AXIS:
+        table = counts.new_zeros(len(counts), size).scatter_add_(
+            1, members.clamp(0, size - 1), counts
+        )
+        counts, members = table.topk(int((counts > 0).sum(1).max()))
+    return members.where(counts > 0, members.gather(1, counts.argmax(1, keepdim=True))), counts
 
 
 def _average(

@@ -11,7 +11,7 @@ from ..builder import Builder, Unsupported, rule
 from ..trace import Traced
 from .activations import Sigmoid
 from .arithmetic import scaled
-from .base import OnnxWriter, Operator, Range, Relaxation
+from .base import Boxes, OnnxWriter, Operator, Range, Relaxation, Share
 from .curves import Silu, Square
 
 
@@ -19,7 +19,7 @@ class Product(Operator):
     """`x * y`. It is its tangent plane at the middle of both ranges, give or take their radii's
     product. No two planes enclose less volume."""
 
-    elementwise = True
+    elementwise = aligned = True
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return x * y
@@ -39,10 +39,12 @@ class Product(Operator):
             error = gamma(8 + spare) * (4 * x.size * y.size) + FLOOR * (1 + x.size + y.size)
             gap, lower, upper = gap + error, lower - error, upper + error
 
-        def pull(rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+        def pull(rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
             return [rows * y_middle[boxes, None], rows * x_middle[boxes, None]]
 
-        return Relaxation(Range(lower, upper, centre), gap, pull)
+        return Relaxation(
+            Range(lower, upper, centre), gap, pull, [Share(y_middle), Share(x_middle)]
+        )
 
     def to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return write("Mul", *inputs)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .base import Affine, OnnxWriter
+from .base import Affine, Boxes, OnnxWriter, Share
 
 
 class WindowSum(Affine):
@@ -33,10 +33,13 @@ class WindowSum(Affine):
         windows = inputs[0][:, self.index]
         return (windows * (self.weight.abs() if absolute else self.weight)).sum(-1)
 
-    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         shares = (rows[..., None] * self.weight).flatten(2)
         pulled = rows.new_zeros(*rows.shape[:2], self.inputs)
         return [pulled.scatter_add_(2, self.index.flatten().expand_as(shares), shares)]
+
+    def shares(self) -> Sequence[Share]:
+        return [Share(self.weight.t()[None], members=self.index.t()[None])]
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         terms = write("Mul", write("Gather", inputs[0], self.index, axis=1), self.weight)
@@ -55,7 +58,7 @@ class Concat(Affine):
     def product(self, inputs: Sequence[Tensor], *, absolute: bool = False) -> Tensor:
         return torch.cat(list(inputs), 1)
 
-    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: slice) -> Sequence[Tensor]:
+    def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         return rows.split(self.sizes, 2)
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
