@@ -150,8 +150,8 @@ class LastOutput(nn.LSTM):
 
 
 @cache
-def curved(name: str) -> tuple[nn.Module, nn.Module]:
-    """A small network, briefly trained on MNIST, and the same in a form that the peer reads."""
+def curved(name: str) -> nn.Sequential:
+    """A small network, briefly trained on MNIST."""
     torch.manual_seed(0)
     if name == "lstm":
         layers = [nn.Unflatten(1, (4, 196)), LastOutput(196, 32, batch_first=True)]
@@ -165,20 +165,19 @@ def curved(name: str) -> tuple[nn.Module, nn.Module]:
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(inputs), targets).backward()
         optimizer.step()
-    twins = {LastOutput: peer.Unrolled, nn.SiLU: lambda _: peer.WrittenSilu()}
-    twin = nn.Sequential(*(twins.get(type(layer), lambda same: same)(layer) for layer in model))
-    return model.eval(), twin.eval()
+    return model.eval()
 
 
 def widths(name: str, radius: float) -> Row:
     """Upper less lower bound of each logit, on 16 test images."""
-    model, twin = curved(name)
+    model = curved(name)
     lower, upper, _ = boxes_of(LocalRobustness(*zoo.mnist(data("mnist"), False)[:16], radius))
     C = torch.cat([torch.eye(10), -torch.eye(10)]).repeat(len(lower), 1, 1)
     with torch.no_grad():
         ours = DeepPoly(model)(lower, upper, C).upper.unflatten(1, (2, 10)).sum(1)
     if not peer.INSTALLED:
         return {"our width": float(ours.mean()), "peer's width": "auto_LiRPA is not installed"}
+    twin = nn.Sequential(*map(peer.readable, model)).eval()
     theirs = peer.upper_bounds(twin, lower, upper, C).unflatten(1, (2, 10)).sum(1)
     return {
         "our width": float(ours.mean()),

@@ -100,7 +100,7 @@ class Plain(nn.Module):
         return x
 
 
-class Unrolled(nn.Module):
+class _Unrolled(nn.Module):
     """An LSTM's last output, step by step, since the peer has no bound for `nn.LSTM`."""
 
     def __init__(self, lstm: nn.LSTM) -> None:
@@ -122,7 +122,16 @@ class Unrolled(nn.Module):
         return hidden
 
 
-class WrittenSilu(nn.Module):
+def readable(layer: nn.Module) -> nn.Module:
+    """The layer in a form that the peer can bound."""
+    from auto_LiRPA.operators.gelu import GELU
+
+    if isinstance(layer, nn.LSTM):
+        return _Unrolled(layer)
+    return {nn.GELU: GELU, nn.SiLU: _WrittenSilu}.get(type(layer), lambda: layer)()
+
+
+class _WrittenSilu(nn.Module):
     """The peer has no rule for SiLU itself."""
 
     def forward(self, x: Tensor) -> Tensor:

@@ -145,7 +145,8 @@ BY_HAND = {
     "cosine, many periods": (Apply(torch.cos), [-50], [90], [-1], [0], 1, 1),
     "square above": (Apply(torch.square), [-1], [3], [1], [2], 3, 9),
     "square below": (Apply(lambda x: x * x), [-1], [3], [-1], [-2], 1, 3),
-    "product": (Apply(lambda x: x[:, 0] * x[:, 1]), [0, 1], [2, 5], [1], [3, 1], -1, 10),
+    "product": (Apply(lambda x: x[:, 0] * x[:, 1]), [0, 1], [2, 5], [1], [1, 2], -2, 10),
+    "product below": (Apply(lambda x: x[:, 0] * x[:, 1]), [2, -1], [3, 1], [-1], [1, -2], -2, 3),
     "maximum": (
         Apply(lambda x: x[:, 0].maximum(x[:, 1])),
         [0, 1],

@@ -116,7 +116,7 @@ class Written(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor) and not func.is_view:
+        if isinstance(result, torch.Tensor) and not func.is_view and "empty" not in str(func):
             self.count += result.numel()
         return result
 

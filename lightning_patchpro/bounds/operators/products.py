@@ -16,8 +16,15 @@ from .curves import Silu, Square
 
 
 class Product(Operator):
-    """`x * y`. It is its tangent plane at the middle of both ranges, give or take their radii's
-    product. No two planes enclose less volume."""
+    """`x * y`, between two planes.
+
+    With dx and dy measured from the middles of the ranges, and for any tilt t in [-1, 1],
+
+        dx * dy  <=  t * (y_radius * dx - x_radius * dy) + x_radius * y_radius
+
+    and likewise from below. All tilts enclose the same volume. We take the one that flattens the
+    planes most, since a row then picks up less gap further back.
+    """
 
     elementwise = aligned = True
 
@@ -29,22 +36,36 @@ class Product(Operator):
 
     def relax(self, sources: Sequence[Range], spare: int | None) -> Relaxation:
         x, y = sources
-        x_middle, y_middle = (x.lower + x.upper) / 2, (y.lower + y.upper) / 2
+        x_middle, y_middle = ((r.upper + r.lower) / 2 for r in sources)
+        x_radius, y_radius = ((r.upper - r.lower) / 2 for r in sources)
+        with torch.no_grad():
+            x_lean, y_lean = (x_middle / x_radius).nan_to_num(), (y_middle / y_radius).nan_to_num()
+            by_x = x_lean.abs() > y_lean.abs()
+            x_tilt, y_tilt = x_lean.clamp(-1, 1) * by_x, y_lean.clamp(-1, 1) * ~by_x
+        # The upper plane has tilt x_tilt - y_tilt. These are the means and half differences of
+        # both planes' slopes.
+        x_mean, x_half = y_middle - y_tilt * y_radius, x_tilt * y_radius
+        y_mean, y_half = x_middle - x_tilt * x_radius, y_tilt * x_radius
+        dx, dy = x.centre - x_middle, y.centre - y_middle
+        centre = x_middle * y_middle + x_mean * dx + y_mean * dy
+        gap = (x_radius * y_radius + x_half * dx + y_half * dy).clamp(min=0)
         corners = torch.stack([a * b for a in (x.lower, x.upper) for b in (y.lower, y.upper)])
         lower, upper = corners.amin(0), corners.amax(0)
-        centre = x_middle * y.centre + y_middle * (x.centre - x_middle)
-        gap = (x.upper - x.lower) / 2 * ((y.upper - y.lower) / 2)
         if spare is not None:
-            # Each term above, and each that a row meets, is at most the product of the sizes.
-            error = gamma(8 + spare) * (4 * x.size * y.size) + FLOOR * (1 + x.size + y.size)
+            # Each of the six terms above, and of the two that a row meets, is at most the product
+            # of the sizes.
+            error = gamma(8 + spare) * (8 * x.size * y.size) + FLOOR * (1 + x.size + y.size)
             gap, lower, upper = gap + error, lower - error, upper + error
+        slopes = [(x_mean, x_half), (y_mean, y_half)]
 
         def pull(rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
-            return [rows * y_middle[boxes, None], rows * x_middle[boxes, None]]
+            assert absolute is not None
+            return [
+                (rows * mean[boxes, None]).addcmul_(absolute, half[boxes, None])
+                for mean, half in slopes
+            ]
 
-        return Relaxation(
-            Range(lower, upper, centre), gap, pull, [Share(y_middle), Share(x_middle)]
-        )
+        return Relaxation(Range(lower, upper, centre), gap, pull, [Share(*s) for s in slopes])
 
     def to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return write("Mul", *inputs)
