@@ -5,9 +5,8 @@ import statistics
 import torch
 from torch import Tensor
 
-from lightning_patchpro import read_vnnlib
+from lightning_patchpro import check, read_vnnlib
 from lightning_patchpro.properties.sampling import random_points
-from lightning_patchpro.repair.search import ascend
 
 from .record import Row
 from .subjects import acas_network, data, timed_fit
@@ -31,16 +30,19 @@ def measure(name: str) -> Row:
         random_points(lower, upper, 0),
         random_points(*DOMAIN[:, None].expand(-1, SAMPLES, -1), 1),
     )
-    # Where violations are too rare to sample, PGD's iterates supply them.
-    conditions = box.conditions(5)[torch.zeros(1000, dtype=torch.long)]
+    # Where violations are too rare to sample, they come from around the one that `check` finds.
     climbed = [
-        x[score >= 0]
-        for x, score in ascend(model, conditions, lower[:1000], upper[:1000], inside[:1000], 60)
+        x[unsafe(model(x))]
+        for point in check(model, box, 60).counterexamples.values()
+        for reach in (1e-2, 1e-3, 1e-4, 1e-5)
+        for x in [
+            (point + reach * (inside[:5000] - inside[5000:10_000])).clamp(box.lower, box.upper)
+        ]
     ]
     was_unsafe = unsafe(model(inside))
     found = torch.cat([inside[was_unsafe], *climbed])[:5500]
     row = {
-        "proved": bool(module.certificate.proved.all() and large.certificate.proved.all()),
+        "proved": module.certificate.by == large.certificate.by == ("patch",),
         "seconds": seconds,
         "large patch, seconds": large_seconds,
         "counterexamples": len(found),

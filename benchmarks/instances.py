@@ -3,69 +3,71 @@
 import contextlib
 import csv
 import io
+import json
 import tempfile
 import time
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_patchpro import read_network, read_vnnlib
 from lightning_patchpro.cli import main
-from lightning_patchpro.properties.conditions import violation
-from lightning_patchpro.properties.definitions import Property
-from lightning_patchpro.properties.sampling import random_points
-from lightning_patchpro.repair.search import worst_points
 from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.properties.definitions import ClauseProperty
+from lightning_patchpro.repair.search import random_starts
+from lightning_patchpro.synthesis.checking import Checker
+from lightning_patchpro.terminal import Bar
 
-from .record import Row
+from .record import Row, peak_gb
 
 
-def instances(data: Path) -> list[dict[str, str]]:
-    return list(csv.DictReader((data / "instances.csv").read_text().splitlines()))
+def instances(data: Path, name: str = "instances.csv") -> list[dict[str, str]]:
+    return list(csv.DictReader((data / name).read_text().splitlines()))
 
 
-def judge(network: Path, property_file: Path, points: int = 1000) -> Row:
-    """On random points, as many corners, and what PGD finds on the original."""
-    model, row = (
-        read_network(network),
-        dict.fromkeys(["unsafe before", "unsafe after", "safe points changed"], 0),
-    )
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+def excess(box: ClauseProperty, outputs: Tensor) -> Tensor:
+    """In float64, from the clauses as they were read: negative where the property holds."""
+    return torch.stack([(outputs.double() @ A.T - b).amin(1) for A, b in box.clauses]).amax(0)
+
+
+def judge(network: Path, property_file: Path, points: int = 1000, search: float = 0.2) -> Row:
+    """On random points and corners, and on what `check` finds on the original in `search` seconds."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as said:
         start = time.perf_counter()
-        repaired = main(["repair", str(network), str(property_file), "--output", folder]) == 0
-        seconds = time.perf_counter() - start
-        verified = main(["verify", folder]) == 0
-        for box in read_vnnlib(property_file):
-            lower, upper = box.lower.expand(points, -1), box.upper.expand(points, -1)
-            inner = random_points(lower, upper, 0)
-            corners = torch.where(inner > (lower + upper) / 2, upper, lower)
-            batch = torch.cat([inner, corners, _attack(model, box, points)])
-            before, after = (
-                run_onnx(path, batch).double() for path in (network, Path(folder, "repaired.onnx"))
-            )
-            was, now = (
-                torch.stack([(y @ A.T - b).amin(1) for A, b in box.clauses]).amax(0)
-                for y in (before, after)
-            )
-            clearly_safe = was < -2e-6 * before.abs().amax(1)  # beyond the rounding margin
-            row["unsafe before"] += int((was >= 0).sum())
-            row["unsafe after"] += int((~(now < 0)).sum())
-            row["safe points changed"] += int((before != after).any(1)[clearly_safe].sum())
-    return {"proved": repaired and verified, "seconds": seconds, **row}
-
-
-def _attack(model: nn.Module, box: Property, effort: int) -> Tensor:
-    """PGD from the worst of many samples. Some violations are so narrow that it must zoom in."""
-    samples, starts = (200 * effort, effort // 4) if box.lower.shape[1] < 100 else (16, 16)
-    lower, upper = box.lower.expand(samples, -1), box.upper.expand(samples, -1)
-    points = random_points(lower - (upper - lower) / 10, upper + (upper - lower) / 10, 1)
-    points = points.clamp(lower, upper)  # so that many lie on faces
-    outputs = model(points).flatten(1)
-    conditions = box.conditions(outputs.shape[1])[torch.zeros(samples, dtype=torch.long)]
-    points = points[violation(conditions.excess(outputs)).topk(starts).indices]
-    for share in (1, 0.1, 0.01):
-        reach = share * (box.upper - box.lower)
-        near = (points - reach).maximum(box.lower), (points + reach).minimum(box.upper)
-        points, _ = worst_points(model, conditions[:starts], *near, points, 40)
-    return points
+        repaired = (
+            main(["repair", str(network), str(property_file), "--output", folder, "--json"]) == 0
+        )
+        row: Row = {"seconds": time.perf_counter() - start, "peak GB": peak_gb()}
+        ways = [one["by"] for one in json.loads(said.getvalue())["properties"]]
+        row |= {
+            "proved": repaired and main(["verify", folder]) == 0,
+            "properties": len(ways),
+            "by patch": ways.count("patch"),
+        }
+        boxes = read_vnnlib(property_file)
+        checker = Checker.of(read_network(network), boxes, None)
+        checker.run(time.monotonic() + search, Bar())
+        regions, found = checker.regions, dict(list(checker.found.items())[:points])
+        region = torch.arange(points) // 2 * len(regions) // (points // 2)
+        batch = torch.cat(
+            [
+                random_starts(regions, region, 0, corners=True),
+                *(x.view(1, -1) for x in found.values()),
+            ]
+        )
+        region = torch.cat([region, region.new_tensor(list(found))])
+        before, after = (run_onnx(path, batch) for path in (network, Path(folder, "repaired.onnx")))
+    # A point may lie in other boxes too, and is safe if it meets them all.
+    was, now = torch.full((2, len(batch)), -torch.inf, dtype=torch.float64)
+    holds = torch.stack([((regions.lower <= x) & (x <= regions.upper)).all(1) for x in batch], 1)
+    for k in holds.any(1).nonzero()[:, 0].tolist():
+        for worst, outputs in ((was, before), (now, after)):
+            worst[holds[k]] = worst[holds[k]].maximum(excess(boxes[k], outputs[holds[k]]))
+    clearly_safe = was < -1e-5 * before.abs().amax(1)  # beyond the rounding margin
+    return {
+        **row,
+        "unsafe before": int((was >= 0).sum()),
+        "unsafe after": int((~(now < 0)).sum()),
+        "safe points changed": int((before != after).any(1)[clearly_safe].sum()),
+    }

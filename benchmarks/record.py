@@ -6,6 +6,8 @@ import multiprocessing
 import os
 import platform
 import resource
+import statistics
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -107,9 +109,21 @@ def isolated(measure: Callable[..., Row], *arguments: Any) -> Row:
 
 def _with_peak(measure: Callable[..., Row], *arguments: Any) -> Row:
     row = measure(*arguments)
+    return {"peak GB": peak_gb(), **row}
+
+
+def peak_gb() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would inherit the parent's peak
-        peak = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    else:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {**row, "peak GB": peak / 1e9}
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def medians(*calls: Callable[[], Any], repeats: int = 5) -> list[float]:
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(repeats + 1):
+        for call, taken in zip(calls, times):
+            start = time.perf_counter()
+            call()
+            taken.append(time.perf_counter() - start)
+    return [statistics.median(taken[1:]) for taken in times]

@@ -20,8 +20,8 @@ from lightning_patchpro import (
     zoo,
 )
 from lightning_patchpro.base.frozen import freeze
-from lightning_patchpro.synthesis.ranks import Ranks
 from lightning_patchpro.synthesis.options import Options, Schedule
+from lightning_patchpro.synthesis.ranks import Ranks
 from lightning_patchpro.synthesis.refinement import solve
 from lightning_patchpro.synthesis.task import RepairTask
 

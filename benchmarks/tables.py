@@ -3,6 +3,7 @@
 import contextlib
 import io
 import statistics
+from collections import Counter
 from functools import partial
 from typing import Any
 
@@ -20,12 +21,11 @@ from lightning_patchpro import (
 from lightning_patchpro.attacks import Attack
 from lightning_patchpro.properties.sampling import random_points
 
-from . import acasxu, instances, paper, subjects, trades
+from . import acasxu, checking, instances, nearest, paper, photos, subjects, trades
 from .record import Record, Row, isolated, run
 from .subjects import data, mnist_network, mnist_regions, timed_fit
 
 COLUMNS = {
-    "proved": "proved",
     "RSR": "rsr",
     "RGR": "rgr",
     "DD": "drawdown",
@@ -37,14 +37,24 @@ COLUMNS = {
 }
 
 
+def by_patch(module: PatchRepairModule) -> int:
+    return module.certificate.by.count("patch")
+
+
 def tested(
     model: nn.Module, regions: Any, test: Any, **options: Any
 ) -> tuple[PatchRepairModule, Row]:
+    """Rates are at the dose in `options`. Only what a patch proves counts as proved."""
     module, seconds = timed_fit(model, regions, **options)
     with contextlib.redirect_stdout(io.StringIO()):
         (results,) = subjects.trainer().test(module, RepairDataModule(test=test), verbose=False)
     rates = {column: 100 * results[f"test/{name}"] for column, name in COLUMNS.items()}
-    return module, {"regions": len(regions), "seconds": seconds, **rates}
+    return module, {
+        "regions": len(regions),
+        "seconds": seconds,
+        **rates,
+        "proved": 100 * by_patch(module) / len(regions),
+    }
 
 
 def on_mnist(
@@ -92,7 +102,7 @@ def thousand(name: str, radius: float) -> Row:
     regions = mnist_regions(model, radius, 1000)
     for dose in ("minimal", "full"):
         module, seconds = timed_fit(model, regions, dose=dose)
-        row[f"proved, {dose}"] = int(module.certificate.proved.sum())
+        row[f"proved, {dose}"] = by_patch(module)
         row[f"violated, {dose}"] = violations(module.repaired, regions)
         row[f"seconds, {dose}"] = seconds
     return {"regions": len(regions), **row}
@@ -124,12 +134,78 @@ def public(record: Record) -> None:
                 key: sum(row[key] > 0 for row in rows)
                 for key in ("unsafe before", "unsafe after", "safe points changed")
             },
+            "all by patch": sum(row["by patch"] == row["properties"] for row in rows),
             "median s": statistics.median(row["seconds"] for row in rows),
             "longest s": max(row["seconds"] for row in rows),
         }
         for verdict, rows in groups.items()
     }
     record.summary("public", summary)
+
+
+def families(record: Record) -> None:
+    for one in instances.instances(data(), "families.csv"):
+        files = data(one["network"]), data(one["property"])
+        record.row(
+            "families",
+            f"{files[0].name[:24]}, {files[1].name[:24]}",
+            isolated,
+            instances.judge,
+            *files,
+            100,
+            2.0,
+        )
+
+
+def verdicts(record: Record) -> None:
+    groups: dict[str, list[Row]] = {}
+    for one in instances.instances(data()):
+        files, is_acas = (one["network"], one["property"]), "acasxu" in one["network"]
+        row = record.row(
+            "check: each",
+            ", ".join(files),
+            checking.decide,
+            *map(data, files),
+            60 if is_acas else 10,
+        )
+        wrong = {row["verdict"], one["verdict"]} == {"holds", "violated"} or not row[
+            "confirmed in onnxruntime"
+        ]
+        groups.setdefault("ACAS Xu" if is_acas else "others", []).append({**row, "wrong": wrong})
+    summary = {
+        name: {
+            **Counter(row["verdict"] for row in rows),
+            "contradicted": sum(row["wrong"] for row in rows),
+            "median s": statistics.median(row["seconds"] for row in rows),
+            "longest s": max(row["seconds"] for row in rows),
+        }
+        for name, rows in groups.items()
+    }
+    record.summary("check", summary)
+
+
+def marabou(record: Record) -> None:
+    for name, number in checking.SAMPLE:
+        files = (
+            data(f"acasxu/ACASXU_run2a_{name}_batch_2000.onnx"),
+            data(f"acasxu/prop_{number}.vnnlib"),
+        )
+        record.row("marabou", f"{name}, property {number}", checking.beside_marabou, *files)
+
+
+def least(record: Record) -> None:
+    def cell(name: str) -> Row:
+        ratios = [nearest.least_change(name, seed, 200) for seed in range(10)]
+        return {"mean": statistics.mean(ratios), "worst": max(ratios)}
+
+    for name in nearest.CASES:
+        record.row("nearest", name, cell, name)
+
+
+def hot_fixes(record: Record) -> None:
+    for name in ("resnet20", "timm/resnet18.a1_in1k"):
+        for kind in ("balls", "boxes", "boxes of 8/255"):
+            record.row("photos", f"{name}, {kind}", photos.measure, name, kind)
 
 
 def on_cifar(radius: str, **options: Any) -> Row:
@@ -179,7 +255,7 @@ def on_imagenet(name: str, count: int = 4) -> Row:
     repaired, base = module.repaired, module.repaired.record().repair.base
     row = {
         "regions": len(regions),
-        "proved": int(module.certificate.proved.sum()),
+        "proved": by_patch(module),
         "seconds": seconds,
     }
     attack, boxes = (
@@ -204,7 +280,7 @@ def wide_head(count: int) -> Row:
     model = nn.Sequential(nn.Linear(64, 2048), nn.GELU(), nn.Linear(2048, 1000))
     regions = LocalRobustness(torch.rand(count, 64), torch.arange(count) % 1000, 0.05)
     module, seconds = timed_fit(model, regions, feature_layer="auto")
-    return {"regions": count, "proved": int(module.certificate.proved.sum()), "seconds": seconds}
+    return {"regions": count, "proved": by_patch(module), "seconds": seconds}
 
 
 def imagenet(record: Record) -> None:
@@ -230,7 +306,7 @@ def two_sided(max_splits: int) -> Row:
             SafetyProperty([-2] * 3, [2] * 3, [[1], [-1]], [3 + half, half - 3]),
             max_splits=max_splits,
         )
-        proved += int(module.certificate.proved)
+        proved += by_patch(module)
         boxes.append(int(module.certificate.boxes))
         seconds.append(taken)
     return {
@@ -241,19 +317,19 @@ def two_sided(max_splits: int) -> Row:
 
 
 def ablations(record: Record) -> None:
+    """At the full dose, so that neither an anchor nor the projection lends a patch credit."""
     variants: dict[str, dict[str, Any]] = {
-        "linear patches (default)": {},
-        "full dose": {"dose": "full"},
+        "linear patches": {},
         "no bisection": {"max_splits": 0},
         "large patches": {"patch_widths": [200] * 3},
-        "one shared patch": {"shared_patch": True},
-        "the paper's recipe": {"dose": "full", "optimizer": partial(torch.optim.SGD, lr=10)},
+        "one shared patch": {"shared_patch": True, "max_iterations": 6},
+        "the paper's recipe": {"optimizer": partial(torch.optim.SGD, lr=10)},
     }
     for name, options in variants.items():
         record.row(
             "ablations",
             name,
-            partial(on_mnist, **options),
+            partial(on_mnist, dose="full", **options),
             "fnn_small",
             0.1,
             50,
@@ -281,6 +357,11 @@ if __name__ == "__main__":
         "autoattack": autoattack,
         "acasxu": acas,
         "public": public,
+        "families": families,
+        "check": verdicts,
+        "marabou": marabou,
+        "nearest": least,
+        "photos": hot_fixes,
     }
     run(
         "tables",

@@ -60,7 +60,7 @@ def cruise_controller(fade=2.0):
     """From the gap in m and the speed in m/s to an acceleration, imitating a lax driver."""
     torch.manual_seed(0)
     states = torch.rand(2000, 2) * torch.tensor([100, 35])
-    wanted = 0.06 * (states[:, :1] - 10) + 0.1 * (25 - states[:, 1:])
+    wanted = 0.02 * (states[:, :1] - 10) + 0.05 * (25 - states[:, 1:])
     model = trained(states, wanted, 1, F.mse_loss)
     rules = [
         Rule(lambda x, y: (y[0] > -5) & (y[0] < 2), -inf, [inf, inf], name="actuator"),
@@ -90,7 +90,7 @@ def plot_fade(path):
     axis.plot(gap, jumps(states), color="#d6604d", label="repaired")
     axis.plot(gap, fades(states), color="#2166ac", label="repaired, with fade=4")
     axis.set(
-        xlabel="gap (m), at 20 m/s", ylabel="acceleration (m/s²)", xlim=(8, 24), ylim=(-2.5, 2)
+        xlabel="gap (m), at 20 m/s", ylabel="acceleration (m/s²)", xlim=(8, 24), ylim=(-2.5, 1)
     )
     axis.legend(frameon=False, loc="lower right")
     figure.savefig(path)

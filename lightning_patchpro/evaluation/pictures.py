@@ -94,7 +94,9 @@ def _slice(figure: Any, network: RepairedNetwork, region: int, point: Tensor) ->
         axis.set(title=title, xlabel=f"x[{chosen[0]}]")
         if len(chosen) == 1:
             axis.plot(marks[0], value.numpy(), color="#2166ac")
-            axis.fill_between(marks[0], 0, value.numpy(), where=~(value < 0).numpy(), color="#d6604d")
+            axis.fill_between(
+                marks[0], 0, value.numpy(), where=~(value < 0).numpy(), color="#d6604d"
+            )
             axis.axhline(0, color="grey", linewidth=0.8)
             continue
         grid = value.view(side, side).t()

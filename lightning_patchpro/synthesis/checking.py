@@ -124,6 +124,7 @@ class Checker:
             regions.upper[every],
             torch.ones_like(regions.radius[every]),
         )
+        self.next_region = 0
         self.leads = every[:0], regions.lower[:0]
         self.boxes_a_round, self.starts_a_round, self.searches, self.bounded = 1, 2, 0, 0
 
@@ -223,7 +224,8 @@ class Checker:
             self.leads = region[:0], start[:0]
         else:
             turn = torch.arange(self.starts_a_round, device=wanted.device)
-            region = wanted[(turn // 2 + self.searches * self.starts_a_round // 2) % len(wanted)]
+            region = wanted[(turn // 2 + self.next_region) % len(wanted)]
+            self.next_region += len(turn) // 2
             start = random_starts(regions, region, self.searches, corners=True)
         self.searches += 1
         best, highest = start, start.new_full((len(start),), -torch.inf)
@@ -259,4 +261,4 @@ class Checker:
 
 def _paced(done: int, seconds: float) -> int:
     """How many to take next time, so that a round lasts about `ROUND`."""
-    return max(1, min(4 * done, int(done * ROUND / max(seconds, 1e-6)), 4096))
+    return max(2, min(4 * done, int(done * ROUND / max(seconds, 1e-6)), 4096))

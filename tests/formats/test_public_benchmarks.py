@@ -15,7 +15,7 @@ def test_one_instance_of_each_kind_is_proved_and_safe_in_onnxruntime(data):
     kinds = {(row["property"], row["verdict"]): row for row in instances(data)}
     assert len(kinds) > 20
     for row in kinds.values():
-        result = judge(data / row["network"], data / row["property"], points=100)
+        result = judge(data / row["network"], data / row["property"], points=100, search=0.05)
         assert result["proved"] and result["unsafe after"] == result["safe points changed"] == 0, (
             row
         )
