@@ -32,7 +32,7 @@ def excess(box: ClauseProperty, outputs: Tensor) -> Tensor:
 
 
 def judge(network: Path, property_file: Path, points: int = 1000, search: float = 0.2) -> Row:
-    """On random points and corners, and on what `check` finds on the original in `search` seconds."""
+    """On random points, corners, and what `check` finds on the original in `search` seconds."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as said:
         start = time.perf_counter()
         repaired = (

@@ -57,7 +57,7 @@ class Base(nn.Module):
         self.key = None if hasattr(model, "with_output") else output
         self.graph: Graph | None = None
         self.refusal: Unboundable | None = None
-        self.feature_layer = None
+        self.feature_layer: str | None = None
         with torch.no_grad(), full_precision(samples.device), _seeded():
             adapter = adapt(model, self.key, samples[:2])
             self.casts = adapter.casts

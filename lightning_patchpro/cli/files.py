@@ -107,7 +107,8 @@ def verify(arguments: Namespace) -> int:
             problems.append(f"{folder.EXPORT} is not the export of this repair. Export it again.")
         elif likeness == audit.ALIKE:
             notes.append(
-                f"{folder.EXPORT} is from another exporter, and was compared by its constants and on samples."
+                f"{folder.EXPORT} is from another exporter, and was compared by its constants "
+                "and on samples."
             )
     lines = [
         repr(certificate),

@@ -12,8 +12,8 @@ from ..formats.arrays import read_inputs
 from ..properties.arguments import as_float64
 from ..properties.balls import reach
 from ..properties.batches import split_batch
-from ..properties.overlaps import RegionIndex
 from ..properties.box_index import in_box
+from ..properties.overlaps import RegionIndex
 from ..properties.regions import Regions
 from ..properties.sampling import UNBOUNDED
 from ..repair.search import batch_size, random_starts

@@ -104,4 +104,7 @@ def _slice(figure: Any, network: RepairedNetwork, region: int, point: Tensor) ->
         axis.pcolormesh(*marks, shown.numpy(), cmap="RdBu_r", vmin=-most, vmax=most)
         axis.plot(*point[chosen].tolist(), "kx", clip_on=False)
     panels[0].set(ylabel="violation" if len(chosen) == 1 else f"x[{chosen[1]}]")
-    return "A slice through the worst input found. Red breaks the rule and blue meets it; darker is further from the limit."
+    return (
+        "A slice through the worst input found. Red breaks the rule and blue meets it; darker "
+        "is further from the limit."
+    )

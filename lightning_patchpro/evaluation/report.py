@@ -96,7 +96,8 @@ def _worst_inputs(
 ) -> tuple[dict[int, Tensor], dict[int, float]]:
     """From each counterexample, climb to the base's worst violation nearby."""
     base, regions = network.record().repair.base, network.record().repair.regions
-    worst, violation = {}, {}
+    worst: dict[int, Tensor] = {}
+    violation: dict[int, float] = {}
     for region in (
         regions.label.new_tensor(list(found)).split(batch_size(regions.lower.shape[1]))
         if found

@@ -24,10 +24,13 @@ _OLD_RESIZE = {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "
 
 
 def store_folded(graph: Any, weights: Mapping[str, np.ndarray], prefix: str) -> None:
-    """Store computed weights as the numbers that we read.
+    """In a quantised file, store computed weights as the numbers that we read.
 
     onnxruntime would fuse a DequantizeLinear and its MatMul into a kernel that rounds the inputs.
+    Other files keep their nodes, so that their outputs keep their bits.
     """
+    if all(node.op_type != "DequantizeLinear" for node in graph.node):
+        return
     from_array = require("onnx", "onnx").numpy_helper.from_array
     for position, node in enumerate(graph.node):
         for index, name in enumerate(node.output):

@@ -27,7 +27,7 @@ def split_batch(batch: Any) -> Batch:
     labels = as_labels(parts[1], len(parts[0]))
     if labels.ndim > 1:
         raise ValueError(
-            f"This needs one class index per input, but the labels have shape {list(labels.shape)}. "
+            f"This needs one class index per input, but labels have shape {list(labels.shape)}. "
             "For one-hot labels, pass their argmax. For a label per pixel or several per input, "
             "state the regions with LocalRobustness, and measure them without a loader."
         )

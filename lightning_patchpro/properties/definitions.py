@@ -150,7 +150,8 @@ class ClauseProperty(BoxProperty):
     def condition_on(self, space: OutputSpace) -> tuple[Clause, ...]:
         if self.outputs != space.size:
             raise ValueError(
-                f"{self.name or 'A'} is about {self.outputs} outputs, but the model has {space.size}."
+                f"{self.name or 'A'} is about {self.outputs} outputs, but the model has "
+                f"{space.size}."
             )
         return self.condition
 

@@ -68,7 +68,8 @@ class Regions(nn.Module):
             if one.shape != shape and not same_layout(one.shape, shape):
                 raise ValueError(
                     f"{getattr(one, 'name', '') or 'A property'} has inputs of shape "
-                    f"{list(one.shape)}, but the network and the other properties take {list(shape)}."
+                    f"{list(one.shape)}, but the network and the other properties take "
+                    f"{list(shape)}."
                 )
         parts = []
         for are_boxes, run in groupby(properties, lambda one: isinstance(one, BoxProperty)):

@@ -108,13 +108,14 @@ class Allocated(Derived):
             self.by_patch,
             self.proved & ~self.by_patch,
             repeats=False,
+            mixes=False,
             projects=self.projects,
         )
 
     def serve(
         self, outputs: Tensor, own: Held, count: int, patched: Patched | None, dose: str
     ) -> Tensor:
-        """Repair the rows that none of the `count` own regions holds, by their first region here."""
+        """Repair the rows in none of the `count` own regions, by their first one here."""
         first = self.guard.first_holding(own.inputs.detach())
         row = where_true((first < len(self)) & (own.first(count) == count))
 

@@ -107,7 +107,7 @@ class Anchors(nn.Module):
     def _excess(
         self, anchor: Tensor, given: Conditions, box: tuple[Tensor, Tensor] | None
     ) -> Tensor:
-        """Bound each atom's excess plus its margin, as float32 computes the anchor and the check."""
+        """Bound each atom's excess plus its margin, with the anchor and the check in float32."""
         outputs, slopes = self.slope.shape[1:]
         given = Conditions(given.index, given.weight.double(), given.limit.double())
         noise = given.relative_margin + gamma(given.terms + 4) + (slopes > 0) * gamma(slopes + 3)

@@ -154,7 +154,8 @@ def anchor_margins(regions: Regions, overlaps: Overlaps, anchors: Anchors) -> Te
     cover = Cover(regions, overlaps, anchors.claimed)
     margins = cover.room_of_first(anchors)
     for owner in (anchors.claimed & ~(margins > 0)).nonzero()[:, 0].tolist():
-        own, rooms = (anchors.owner == owner).nonzero()[:, 0], []
+        own = (anchors.owner == owner).nonzero()[:, 0]
+        rooms: list[float] = []
 
         def is_served(case: Case, own: Tensor = own, rooms: list[float] = rooms) -> bool:
             rooms.append(cover.room(anchors, own, case))

@@ -184,7 +184,7 @@ def bound_base(repair: Repair, boxes: Boxes) -> BaseBound:
 
 
 def pieces(repair: Repair, boxes: Boxes) -> Iterator[tuple[Tensor, Conditions]]:
-    """Runs of positions in `boxes`, as many as the patches can bound at a time, and their conditions."""
+    """Runs of positions in `boxes` that the patches can bound at a time, and their conditions."""
     table = repair.regions.table
     return table.split(boxes.target, repair.patching.patches.boxes_at_a_time(table.rows))
 

@@ -33,12 +33,12 @@ def export_onnx(record: RepairRecord) -> bytes:
         write = host.write
     inputs, outputs = Symbol(write, host.inputs), Symbol(write, host.outputs)
     read = inputs if host.features is None else Symbol(write, host.features)
-    if record.allocated is not None and not repair.patching.patches.is_linear:
-        if record.dose == "full" or not repair.projects:
-            raise ValueError(
-                "With ReLU patches, allocated regions export at the default dose only. Call "
-                "reset_allocation(), or repair anew."
-            )
+    sums_patches = record.allocated is not None and (record.dose == "full" or not repair.projects)
+    if sums_patches and not repair.patching.patches.is_linear:
+        raise ValueError(
+            "With ReLU patches, allocated regions export at the default dose only. Call "
+            "reset_allocation(), or repair anew."
+        )
 
     def patched_by(patching: RegionPatches) -> Patched:
         return lambda rows, region: _patched(base, patching, outputs, read, rows, region)
@@ -123,7 +123,7 @@ class _Ends(nn.Module):
 
     def forward(self, x: Tensor) -> tuple[Tensor, ...]:
         whole, outputs, read = self.base.run(x.float())
-        features = [] if self.base.feature_layer is None else [read]
+        features: list[Tensor] = [] if self.base.feature_layer is None else [read]
         return outputs, *features, *self.base.other_outputs(whole).values()
 
 

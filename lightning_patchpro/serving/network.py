@@ -234,7 +234,7 @@ class RepairedNetwork(Derived):
         return guard_of(self._repair, self._certificate)
 
     def _run(self, x: Tensor) -> tuple[Any, Tensor, Tensor, Tensor]:
-        """What `forward` returns; and, flat, the inputs, the base's outputs and the repaired ones."""
+        """What `forward` returns; and, flat, the inputs and the outputs before and after."""
         if _is_traced(x):
             raise RuntimeError(_NO_TRACING)
         if not isinstance(x, Tensor):

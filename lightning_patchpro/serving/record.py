@@ -29,9 +29,12 @@ def guard_of(repair: Repair, certificate: Certificate) -> Guard:
         repair.regions.label.new_tensor([by == how for by in certificate.by], dtype=torch.bool)
         for how in ("patch", "anchor")
     )
-    repeats = bool(repair.overlaps.same.any())
+    same = repair.overlaps.same
+    repeats, mixes = bool(same.any()), not same.all() or len(repair.regions.fade) > 0
     parts = repair.regions, repair.base.space, repair.anchors
-    return Guard(*parts, by_patch, by_anchor, repeats=repeats, projects=repair.projects)
+    return Guard(
+        *parts, by_patch, by_anchor, repeats=repeats, mixes=mixes, projects=repair.projects
+    )
 
 
 def serve(

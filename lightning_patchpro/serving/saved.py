@@ -131,7 +131,8 @@ def _group(tensors: Tensors, prefix: str, device: torch.device) -> Tensors:
 
 def _regions(manifest: Manifest, tensors: Tensors, device: torch.device) -> Regions:
     parts, outputs = _group(tensors, "regions.", device), tensors["base.probe"].shape[1]
-    inputs, blocks = parts["lower"].shape[1], []
+    inputs = parts["lower"].shape[1]
+    blocks: list[Conditions] = []
     while f"table.index_{len(blocks)}" in parts:
         names = (f"table.{name}_{len(blocks)}" for name in ("index", "weight", "limit"))
         blocks.append(Conditions(*map(parts.pop, names)))

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -148,11 +149,11 @@ class _Search:
         regions, demands, key = self.regions, [], set()
         for k in case.members:
             ends = regions.lower[k].maximum(case.lower), regions.upper[k].minimum(case.upper)
-            named = self.cover.named_inputs((k,)) > 0 if regions.table.reads_inputs else []
+            named: Any = self.cover.named_inputs((k,)) > 0 if regions.table.reads_inputs else []
             mark = (int(regions.table.kind[k]), *(tuple(end[named].tolist()) for end in ends))
             if mark not in key:
                 key.add(mark)
-                demands.append((k, *(end.double().numpy() for end in ends)))
+                demands.append((k, ends[0].double().numpy(), ends[1].double().numpy()))
         if frozenset(key) not in self.known:
             conditions = [(self.clauses(k), lower, upper) for k, lower, upper in demands]
             self.known[frozenset(key)] = solve(conditions, self.distributions)
@@ -209,11 +210,11 @@ class _Search:
         if self.distributions:
             where += ", given that its outputs are probabilities"
         if len(members) == 1:
-            return f"impossible: no output meets it{where}. Loosen the condition; a tie does not count."
+            return f"impossible: no output meets it{where}. Loosen it; a tie does not count."
         *others, last = map(self.regions.title, members)
         return (
             f"impossible: {', '.join(others)} and {last} overlap, and no output meets "
-            f"{'both' if len(members) == 2 else 'them all'}{where}. Loosen one, or part their regions."
+            f"{'both' if len(members) == 2 else 'them all'}{where}. Loosen or move one."
         )
 
     def _blame(self, case: Case, reason: str) -> _Unserved:

@@ -10,7 +10,7 @@ def best_axis(slopes: Tensor, lower: Tensor, upper: Tensor, whole: Tensor) -> Te
     """The axis for each box, or -1 if it is a single point. All are `[boxes, inputs]`.
 
     The paper scores an axis by the bound's slope times the box's width. A bound can be flat yet
-    loose, so the width alone earns a little too, as a share of the width `whole` that it began with.
+    loose, so the width alone earns a little too, as a share of the `whole` that it began with.
     """
     weight = slopes * whole
     weight = (weight / weight.amax(1, keepdim=True)).nan_to_num(1) + BLIND_SHARE

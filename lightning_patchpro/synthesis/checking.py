@@ -90,7 +90,7 @@ def check(
 
     Args:
         properties, output: As for `PatchRepairModule`.
-        timeout: In seconds, for all properties together. After Ctrl-C, what is known is printed.
+        timeout: In seconds, for all properties together. Ctrl-C prints what is known.
 
     >>> from lightning_patchpro import Rule
     >>> check(nn.ReLU(), [Rule(lambda x, y, top=top: y < top, [0], [1]) for top in (2, 0.5)]).verdict
@@ -201,7 +201,7 @@ class Checker:
         )
         self.cannot_hold[rest.region[dropped]] = True
         self.frontier, self.bounded = rest[~dropped], self.bounded + len(chosen)
-        region, corners = (torch.cat([part[k] for part in parts]) for k in (1, 2))
+        region, corners = torch.cat([p[1] for p in parts]), torch.cat([p[2] for p in parts])
         if len(region):
             region = torch.cat([self.leads[0], region])
             points = torch.cat(

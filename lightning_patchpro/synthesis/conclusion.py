@@ -34,7 +34,7 @@ def conclude(training: PatchTraining, *, alone: bool = False) -> RepairedNetwork
     latest = check()
     if training.earlier is not None and _roll_back(repair, training.earlier, latest):
         latest = check()
-    allocated = carried and carried.allocated and carried.allocated.unproved(repair)
+    allocated = carried.allocated.unproved(repair) if carried and carried.allocated else None
     capacity = carried.capacity if carried is not None and len(repair.regions.ball) else 0
     record = RepairRecord(
         repair, training.options.dose, certify(repair, latest), allocated, capacity

@@ -137,7 +137,7 @@ def _refusal(base: Base) -> str:
     """Why there can be no patch, for those who asked for the paper's patch or nothing."""
     refusal = base.refusal
     remedies = [
-        "An anchor proves any model: use the default dose, and leave fallback and clamp_features on."
+        "An anchor proves any model: use the default dose, with fallback and clamp_features on."
     ]
     if refusal is not None and any("softmax" in fault for fault in refusal.faults):
         remedies.append(
@@ -151,7 +151,8 @@ def _refusal(base: Base) -> str:
         )
     else:
         remedies.append(
-            'If the last layers have rules, a patch can sit behind the others: feature_layer="auto" '
+            "If the last layers have rules, a patch can sit behind the others: "
+            'feature_layer="auto" '
             "or a layer's name (--feature-layer on the command line)."
         )
     return "\n".join([str(refusal or "The earlier repair's model has no bound."), *remedies])

@@ -21,8 +21,8 @@ from lightning_patchpro import (
 )
 from lightning_patchpro.properties.outputs import OutputSpace
 from lightning_patchpro.properties.regions import Regions
-from lightning_patchpro.repair.dose.demands import Blocks, Demands
 from lightning_patchpro.repair.anchors import Anchors
+from lightning_patchpro.repair.dose.demands import Blocks, Demands
 from lightning_patchpro.synthesis import effort
 from tests.helpers import (
     Apply,
@@ -230,7 +230,7 @@ def test_an_anchor_with_room_passes_the_check_in_float32(seed, scale):
     assert 0 < room < 1e-5 * scale
     points = probes(regions.lower[0], regions.upper[0], 50)
     row = torch.arange(len(points))
-    demands = Demands(Blocks(regions.table, space, False), points, row, row * 0)
+    demands = Demands(Blocks(regions.table, space, False, False), points, row, row * 0)
     assert not demands.failing(anchors(row * 0, points)).any()
 
 

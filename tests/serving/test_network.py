@@ -1,13 +1,16 @@
 import copy
+import io
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from torch import nn
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from lightning_patchpro import LocalRobustness, SafetyProperty
-from tests.helpers import assert_robust, fit, linear, mlp, probes, robustness
+from lightning_patchpro.formats.onnx_runner import run_onnx
+from tests.helpers import assert_robust, fit, linear, mlp, probes, python, quickly, robustness
 
 
 @pytest.fixture
@@ -103,3 +106,67 @@ def test_threads_and_copies_agree(feature_layer):
     for network in (repaired, copy.deepcopy(repaired), pickle.loads(pickle.dumps(repaired))):
         with ThreadPoolExecutor(6) as pool:
             assert all(map(torch.equal, pool.map(network, batches), expected))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "trace",
+    [
+        lambda m, x: torch.jit.trace(m.repaired, x),
+        lambda m, x: torch.jit.script(m.repaired),
+        lambda m, x: m.to_torchscript(),
+        lambda m, x: m.to_torchscript(method="trace", example_inputs=x),
+        lambda m, x: torch.onnx.export(nn.Sequential(m.repaired), (x,), "a.onnx", dynamo=False),
+        lambda m, x: torch.onnx.export(m.repaired, (x,), "a.onnx", dynamo=True),
+        lambda m, x: torch.export.export(m.repaired, (x,)),
+        lambda m, x: torch.fx.symbolic_trace(m.repaired),
+        lambda m, x: make_fx(m.repaired)(x),
+    ],
+)
+def test_tracing_is_refused_with_the_way_out(trace):
+    with pytest.raises(Exception, match="export_onnx"):
+        trace(fit(mlp(8, 3), robustness()), torch.zeros(2, 8))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_compiling_and_to_onnx_keep_the_repair():
+    regions, buffer = robustness(), io.BytesIO()
+    module = fit(mlp(8, 3), regions)
+    compiled = torch.compile(module.repaired, backend="eager")
+    compiled(regions.inputs + 2)
+    module.to_onnx("a.onnx"), module.to_onnx(buffer, regions.inputs)
+    for outputs in (
+        compiled(regions.inputs),
+        *(run_onnx(f, regions.inputs) for f in ("a.onnx", buffer.getvalue())),
+    ):
+        assert torch.equal(outputs.argmax(1), regions.labels)
+
+
+def test_load_state_dict_serves_and_proves_what_it_loaded():
+    ours, theirs = (quickly(mlp(8, 3), robustness(seed=seed)) for seed in (0, 1))
+    trusted = LocalRobustness(torch.ones(1, 8), [2], 0.05)
+    ours.protect(torch.zeros(1, 8), [2]), theirs.protect(trusted.inputs, [2]), theirs.verify()
+    ours(trusted.inputs)  # builds the index
+    nn.Sequential(ours).load_state_dict(nn.Sequential(theirs).state_dict())
+    assert ours.certificate.proved.all() and ours.allocated.all()
+    assert_robust(ours, robustness(seed=1)), assert_robust(ours, trusted)
+    ours.record().allocated.lower.sub_(0.5)
+    assert not ours.allocated.any()
+
+
+MEMORY = """
+import resource, torch
+from lightning_patchpro import LocalRobustness, SafetyProperty
+from tests.helpers import mlp, quickly
+model, x, peak = mlp(64, 32, 1000), torch.rand(100, 64), lambda: resource.getrusage(0).ru_maxrss
+before = peak()
+dense = SafetyProperty([2] * 64, [2.1] * 64, torch.ones(1000), 1e4)
+assert quickly(model, [LocalRobustness(x, torch.arange(100), 0.01), dense]).certificate.proved.all()
+served = quickly(model, LocalRobustness(x / 1000, [0] * 100, 0.01))(x[:1].expand(256, -1) / 1000)
+assert not served.argmax(1).any()
+print((peak() - before) / 2**20)
+"""
+
+
+def test_a_dense_row_and_a_hundred_overlaps_need_little_memory():
+    assert float(python("-c", MEMORY).stdout) < 1

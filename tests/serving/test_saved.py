@@ -1,6 +1,8 @@
 import errno
 import json
 import os
+import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -8,7 +10,9 @@ import torch
 from torch import nn
 
 from lightning_patchpro import LocalRobustness, RepairedNetwork
-from tests.helpers import fit, linear, mlp, probes, python, robustness, wiggle
+from lightning_patchpro.serving import folder
+from lightning_patchpro.serving.files import Directory
+from tests.helpers import fit, linear, mlp, probes, python, quickly, robustness, wiggle
 
 
 @pytest.fixture
@@ -115,28 +119,78 @@ def test_a_full_disk_leaves_the_folder_as_it_was(saved, monkeypatch, writes):
 
 
 KILLED = """
-import os, pathlib, signal
-from lightning_patchpro import RepairedNetwork
-from tests.helpers import mlp
-repaired, replace = RepairedNetwork.load("new", mlp(8, 16, 3)), pathlib.Path.replace
-def die_before_the_manifest(self, target):
-    if target.name == "repair.json":
-        os.kill(os.getpid(), signal.SIGKILL)
-    return replace(self, target)
-pathlib.Path.replace = die_before_the_manifest
-repaired.save("out")
+import itertools, os, shutil, signal, torch
+from lightning_patchpro import RepairedNetwork, read_network
+from lightning_patchpro.cli import main
+from lightning_patchpro.serving import folder
+from tests.cli.test_files import LIMIT, REPAIR, write_inputs
+write_inputs()
+main([*REPAIR[:-1], "old", "--max-iterations", "1"])
+open("limit.vnnlib", "w").write(LIMIT.replace("X_0 2", "X_0 3"))
+main([*REPAIR[:-1], "new", "--max-iterations", "1"])
+new, replace = RepairedNetwork.load("new", read_network("my net.onnx")), os.replace
+for save in (lambda: new.save("out"), lambda: main([*REPAIR, "--overwrite", "--max-iterations", "1"])):
+    ends = []
+    for fatal in itertools.count():
+        shutil.rmtree("out", ignore_errors=True), shutil.copytree("old", "out")
+        if (child := os.fork()) == 0:
+            calls = itertools.count()
+            os.replace = lambda *a: os.kill(os.getpid(), signal.SIGKILL) if next(calls) == fatal else replace(*a)
+            save(), os._exit(0)
+        killed = os.waitpid(child, 0)[1] != 0
+        stored = folder.read("out", whole=True)
+        assert not stored.changed and stored.manifest["export"] == folder.content_hash(stored.files["repaired.onnx"])
+        ends.append(stored.tensors["regions.upper"].item())
+        new.save("out")  # and the next save clears up
+        assert [name for name in os.listdir("out") if name[0] == "."] == [".lock"]
+        if not killed:
+            break
+    print("ends", *ends)
 """
 
 
-def test_a_kill_during_save_leaves_the_earlier_repair_whole(saved):
-    new = fit(mlp(8, 16, 3), robustness(2)).repaired
-    new.save("new")
+def test_a_kill_before_any_rename_leaves_one_whole_repair():
+    lines = re.findall(r"^ends (.*)", python("-c", KILLED).stdout, re.M)
+    assert len(lines) == 2 and all(re.fullmatch(r"(2.0 ){3,}3.0 3.0", line) for line in lines)
+
+
+def test_saves_and_loads_at_once_always_meet_one_whole_repair():
+    repairs = [quickly(mlp(8, 3), robustness(count)) for count in (1, 2, 3)]
+    repairs[0].save("out")
     Path("out/notes.txt").write_text("mine")
-    assert python("-c", KILLED, check=False).returncode == -9
-    assert len(RepairedNetwork.load("out", mlp(8, 16, 3)).certificate) == 6
-    new.save("out")
-    assert sorted(file.suffix for file in Path("out").glob("[!.]*")) == [
-        ".json",
-        ".safetensors",
-        ".txt",
-    ]
+
+    def work(k):
+        if k % 2:
+            return repairs[k % 3].save("out")
+        stored = folder.read("out")
+        assert len(stored.manifest["names"]) == len(stored.tensors["regions.lower"])
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, range(120)))
+    assert sorted(f.suffix for f in Path("out").glob("[!.]*")) == [".json", ".safetensors", ".txt"]
+
+
+def test_a_load_that_a_save_overtakes_reads_the_new_repair(saved, monkeypatch):
+    new, read = [quickly(mlp(8, 16, 3), robustness(2))], Directory.read
+
+    def overtaken(self, name):
+        if name.startswith("tensors") and new:
+            new.pop().save("out")
+        return read(self, name)
+
+    monkeypatch.setattr(Directory, "read", overtaken)
+    assert len(RepairedNetwork.load("out", mlp(8, 16, 3)).certificate) == 2
+
+
+def test_loading_writes_nothing(saved):
+    Path("out/.lock").unlink(missing_ok=True)
+    before = sorted(Path("out").iterdir())
+    assert RepairedNetwork.load("out", mlp(8, 16, 3)).certificate.proved.all()
+    assert sorted(Path("out").iterdir()) == before
+
+
+def test_a_remote_folder(saved):
+    for repaired in (quickly(mlp(8, 16, 3), robustness(2)), saved):
+        repaired.save("memory://saved/repair")
+    assert len(RepairedNetwork.load("memory://saved/repair", mlp(8, 16, 3)).certificate) == 6
+    assert len(Directory("memory://saved/repair").names()) == 2 and not Path("memory:").exists()

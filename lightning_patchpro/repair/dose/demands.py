@@ -33,6 +33,7 @@ class Block:
     def __init__(self, conditions: Conditions, space: OutputSpace) -> None:
         _, self.clauses, self.atoms, self.terms = conditions.index.shape
         self.margin, self.star = conditions.relative_margin, conditions.star_size(space.size)
+        self.outputs = space.size
         self.index, self.weight = (
             part.permute(0, 2, 3, 1).contiguous() for part in (conditions.index, conditions.weight)
         )
@@ -58,13 +59,20 @@ class Blocks:
 
     Args:
         repeats: Whether an input can lie in several regions with one condition.
+        mixes: Whether it can lie in, or near, regions with different ones.
     """
 
-    def __init__(self, table: ConditionTable, space: OutputSpace, repeats: bool) -> None:
+    def __init__(
+        self, table: ConditionTable, space: OutputSpace, repeats: bool, mixes: bool
+    ) -> None:
         self.each = [Block(conditions, space) for conditions in table.blocks]
         self.kind, self.starts, self.reads_inputs = table.kind, table.starts, table.reads_inputs
         self.outputs, self.repeats = space.size, repeats
         self.distributions = space.distributions(table.kind.device)
+        first, *others = self.each
+        self.just_labels = (
+            not (others or mixes or space.softmax) and first.star == first.clauses > 1
+        )
 
 
 @dataclass

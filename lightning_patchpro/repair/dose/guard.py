@@ -51,7 +51,7 @@ class Guard:
 
     Args:
         by_patch, by_anchor: `[regions]`: which are proved, and how.
-        repeats: Whether an input can lie in several regions with one condition.
+        repeats, mixes: As for `Blocks`.
         projects: False serves the line from the base's output to the patched one, as repairs in
             format 1 did.
     """
@@ -65,9 +65,10 @@ class Guard:
         by_anchor: Tensor,
         *,
         repeats: bool,
+        mixes: bool,
         projects: bool,
     ) -> None:
-        self.index, self.blocks = RegionIndex(regions), Blocks(regions.table, space, repeats)
+        self.index, self.blocks = RegionIndex(regions), Blocks(regions.table, space, repeats, mixes)
         self.lower, self.upper, self.count = regions.lower, regions.upper, len(regions)
         self.anchors, self.projects = anchors, projects
         self.by_patch, self.proved = by_patch, by_patch | by_anchor

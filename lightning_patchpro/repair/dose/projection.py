@@ -32,6 +32,8 @@ NUDGE = 2.0**-20
 
 def project(start: Tensor, demands: Demands) -> Tensor:
     """For finite `start [rows, outputs]`."""
+    if demands.blocks.just_labels:
+        return _on_one_label(start, demands.parts[0])
     width, values = demands.blocks.outputs, demands.values(start)
     chosen = [_Faces(pairs, values, width) for pairs in demands.parts]
     clamp = _Clamp(start, [f for f in chosen if f.pairs.block.has_sole], demands)
@@ -66,6 +68,18 @@ def project(start: Tensor, demands: Demands) -> Tensor:
     first = measure(point)
     forces = [filled(gap, 0.0, faces.pairs.block.clauses) for faces, gap in zip(coupled, first[1:])]
     return repeat(STEPS, advance, (*first, *forces, point, start))[-2]
+
+
+def _on_one_label(start: Tensor, pairs: Pairs) -> Tensor:
+    """The one step that a label needs, without what only further steps would."""
+    block, width = pairs.block, pairs.block.outputs
+    excess, margin = pairs.excess_and_margin(pairs.products(start))
+    scale = take(block.scale, pairs.kind)
+    need = ((excess + margin * (2 * LANDING)) * scale).flatten(1)
+    force = (_water_level(need, block.star, 1, block.limit).relu() - need).clamp(-LARGEST, 0.0)
+    move = pairs.weight * (force.unsqueeze(1) * scale).unsqueeze(1)
+    place = pairs.index + pairs.row.unsqueeze(1) * width
+    return start.flatten().index_add(0, place.flatten(), move.flatten()).reshape(-1, width)
 
 
 class _Faces:
