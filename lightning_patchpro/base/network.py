@@ -65,7 +65,7 @@ class Base(nn.Module):
             shape = tuple(run_checked(plain, samples[:2].clone()).shape[1:])
             self.outputs, self.inputs = math.prod(shape), samples[0].numel()
             parts = getattr(model, "output_sizes", [shape])
-            self.space = output_space(lambda: self(samples.flatten(1))[0], shape, parts)
+            self.space = output_space(lambda x: self(x)[0], samples.flatten(1), shape, parts)
             if bounded:
                 self._capture(plain, samples, feature_layer)
         self.takes_integers = self.casts or getattr(model, "takes_integers", False)
@@ -109,8 +109,13 @@ class Base(nn.Module):
         """The outputs, and what the graph reads: the inputs or the features. All are flat."""
         return self.run(inputs)[1:]
 
-    def with_output(self, whole: Any, repaired: Tensor) -> Any:
-        """What the repaired network returns, given what the model returned."""
+    def with_output(self, whole: Any, repaired: Tensor, rows: int | slice | None = None) -> Any:
+        """What the repaired network returns, given what the model returned; or just those rows."""
+        repaired = repaired.view(-1, *self.space.shape)
+        if rows is not None:
+            repaired = repaired[rows]
+            for key, tensor in self.other_outputs(whole).items():
+                whole = replaced(whole, key, tensor[rows] if tensor.ndim else tensor)
         return repaired if self.key is None else replaced(whole, self.key, repaired)
 
     def other_outputs(self, whole: Any) -> dict[Any, Tensor]:
@@ -125,6 +130,10 @@ class Base(nn.Module):
             raise ValueError(
                 f"Expected floats of shape [batch, {', '.join(map(str, shape))}], as in the "
                 f"properties, but got {x.dtype} of shape {list(x.shape)}."
+            )
+        if not x.is_floating_point() and (x.abs() > 2**24).any():
+            raise ValueError(
+                "Whole numbers above 2**24 do not fit float32. Number the ids densely."
             )
         return x.float().reshape(x.shape[0], math.prod(shape))
 

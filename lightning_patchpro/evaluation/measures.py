@@ -185,7 +185,8 @@ class Evaluation:
                 )
             plain, repaired = (network(start) for network in self.networks.values())
             safe = regions.table.violation(region, plain, start) < 0
-            decisions = (decide(self.space.scores(outputs), 1) for outputs in (repaired, plain))
+            scores = self.space.scores if (regions.label != NO_LABEL).any() else torch.clone
+            decisions = (decide(scores(outputs), 1) for outputs in (repaired, plain))
             self.metrics["region_fidelity", "repaired"].update(*decisions, safe)
 
     def _defence(self, region: Tensor, piece: int) -> None:

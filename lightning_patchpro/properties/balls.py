@@ -104,7 +104,8 @@ def automatic_radius(centres: Tensor, labels: Tensor, reference: Any, norm: floa
             f"Input {int(same.nonzero()[0])} also occurs with another label, so no radius "
             "separates them. Correct that label, or leave it out of the reference data."
         )
-    return nearest / 2 * (0.999 - (3 * gamma(points.shape[1] + 8) if norm == 2 else 0))
+    share = 0.999 - (3 * gamma(points.shape[1] + 8) if norm == 2 else 0)
+    return (nearest / 2 * share - 2.0**-21 * points.norm(norm, dim=1)).relu()
 
 
 def _with_own(points: Tensor, labels: Tensor, reference: Any) -> Iterator[tuple[Tensor, Tensor]]:

@@ -135,7 +135,7 @@ class Conditions:
 
     def excess(self, outputs: Tensor) -> Tensor:
         """Left side minus limit, `[boxes, clauses, atoms]`: an atom holds where it is negative."""
-        return self.products(outputs).sum(-1) - self.limit
+        return self.products(outputs).where(self.weight != 0, 0).sum(-1) - self.limit
 
     @property
     def relative_margin(self) -> float:

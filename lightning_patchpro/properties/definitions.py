@@ -13,7 +13,7 @@ from .balls import automatic_radius
 from .clauses import Atom, Clause
 from .conditions import Conditions
 from .outputs import OutputSpace
-from .rounding import round_down, round_up
+from .rounding import UNIT, round_down, round_up
 
 UNIT_DOMAIN = (0.0, 1.0)
 
@@ -93,9 +93,10 @@ class LocalRobustness(Property):
         if not (self.lower.isfinite().all() and self.upper.isfinite().all()):
             raise ValueError("inputs plus radius overflows float32. Use a smaller radius.")
         self.distance = self.inputs.new_full((len(centres),), math.inf)
-        """The Euclidean radius around `inputs`, which covers their rounding to float32."""
+        """The Euclidean radius around `inputs`, with room for a cast to float32."""
         if self.norm == 2:
-            self.distance = round_up(reach.flatten() + (highest - lowest).flatten(1).norm(dim=1))
+            casts = 2 * UNIT * (centres.flatten(1).norm(dim=1) + reach.flatten())
+            self.distance = round_up(reach.flatten() + casts)
 
     def conditions(self, outputs: int) -> Conditions:
         """One per row, for a network with that many logits."""

@@ -6,7 +6,7 @@ minimum and NOT the negative, so one small algebra serves `abs`, comparisons and
 
 import math
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 from .clauses import Atom, Clause
@@ -22,6 +22,8 @@ class Linear:
 
     weights: dict[int, float]
     constant: float = 0.0
+    or_equal: bool = False
+    """In a formula. It only counts if no variable is left, as in `y[0] >= y[0]`."""
 
 
 @dataclass(slots=True)
@@ -54,6 +56,19 @@ def scaled(expression: Expression, factor: float) -> Expression:
     return Extreme(expression.is_maximum == (factor >= 0), parts)
 
 
+def negated(formula: Expression) -> Expression:
+    if isinstance(formula, Linear):
+        return replace(scaled(formula, -1), or_equal=not formula.or_equal)  # type: ignore[call-arg]
+    return Extreme(not formula.is_maximum, list(map(negated, formula.parts)))
+
+
+def inclusive(formula: Expression) -> Expression:
+    """With `<=` in place of `<`."""
+    if isinstance(formula, Linear):
+        return replace(formula, or_equal=True)
+    return Extreme(formula.is_maximum, list(map(inclusive, formula.parts)))
+
+
 def total(*terms: Expression) -> Expression:
     result = Linear({})
     for term in terms:
@@ -75,7 +90,8 @@ def below_zero(expression: Expression, margin: float) -> list[Clause]:
     if isinstance(expression, Linear):
         terms = [(k, w) for k, w in expression.weights.items() if w]
         if not terms or math.isinf(expression.constant):
-            return [] if expression.constant < 0 else [()]
+            is_true = expression.constant < 0 or (expression.or_equal and not expression.constant)
+            return [] if is_true else [()]
         outputs = tuple(sorted(term for term in terms if term[0] >= 0))
         inputs = tuple(sorted((~k, w) for k, w in terms if k < 0))
         limit = 0 - expression.constant - (margin if outputs else 0)

@@ -15,18 +15,22 @@ class OutputSpace:
 
     Attributes:
         threshold: Above this, an output that stands for one class says yes: 0 for a logit, and
-            0.5 after a final sigmoid.
+            0.5 after a final sigmoid. None if it is not clear which.
         softmax: `(first, outer, classes, inner)`, if the flat outputs from `first` on, in that
             shape, are probabilities that sum to 1 over `classes`.
     """
 
     shape: tuple[int, ...]
-    threshold: float = 0.0
+    threshold: float | None = 0.0
     softmax: tuple[int, int, int, int] | None = None
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def are_probabilities(self) -> bool:
+        return self.threshold == 0.5 or self.softmax is not None
 
     @property
     def classes(self) -> int:
@@ -43,7 +47,7 @@ class OutputSpace:
 
     def scores(self, outputs: Tensor) -> Tensor:
         """Flat outputs as one score per class."""
-        if self.size > 1:
+        if self.size > 1 or self.threshold is None:
             return outputs
         return torch.cat([self.threshold - outputs, outputs - self.threshold], 1)
 
@@ -57,6 +61,12 @@ class OutputSpace:
         )
         if given == shape:
             _check_range(labels, 2, "each output says yes or no")
+            if self.threshold is None:
+                raise ValueError(
+                    "It is not clear whether the model's outputs are logits or probabilities, so "
+                    "not where no ends and yes begins. State the limit with a Rule, such as "
+                    "lambda x, y: y[0] > 0.5."
+                )
             sign = 1.0 - 2 * labels[..., None]
             limit = (sign * self.threshold - margin).float()
             return Conditions(

@@ -22,7 +22,7 @@ from .table import ConditionTable, Part
 NO_LABEL = -1
 
 FARTHEST_NAMED = 2.0**100
-"""Where the box ends along an unbounded input that the condition names. Near the largest
+"""Where the box ends along an unbounded input that an output is compared with. Near the largest
 float32 numbers, no float32 output could stay on the right side of that input."""
 
 
@@ -39,6 +39,9 @@ class Regions(nn.Module):
         ball: `[3, inputs]` in float64: the radius and the domain's ends that all labelled boxes
             share. No rows if they share none.
     """
+
+    of_probabilities: bool | None = None
+    """For the regions of a saved repair: whether its model gave probabilities."""
 
     FIELDS = ("lower", "upper", "centre", "label", "radius", "fade", "ball")
 
@@ -190,6 +193,13 @@ def _resolved(one: LocalRobustness | Regions, shape: Sequence[int], space: Outpu
                 f"The saved properties are about {one.table.outputs} outputs, but the model has "
                 f"{space.size}."
             )
+        differs = one.of_probabilities not in (None, space.are_probabilities)
+        if differs and not one.table.only_compares_outputs():
+            was, now = ("scores", "probabilities")[:: 1 if space.are_probabilities else -1]
+            raise ValueError(
+                f"The saved properties put limits on {was}, and this model gives {now}. Keep the "
+                "model's last layer as it was, or state the properties anew."
+            )
         tensors = {name: getattr(one, name) for name in one.FIELDS}
         return Regions(shape, one.names, one.table, **tensors)
     tensors = {"centre": one.inputs.flatten(1), "radius": one.distance}
@@ -217,7 +227,7 @@ def _from_boxes(boxes: list[BoxProperty], shape: Sequence[int], space: OutputSpa
     )
     table = _tabulate([box.condition_on(space) for box in boxes], space.size)
     if table.reads_inputs:
-        kind, index = table.named()
+        kind, index = table.named(beside_outputs=True)
         named = lower.new_zeros(table.starts[-1], space.size + lower.shape[1], dtype=torch.bool)
         named[kind, index] = True
         named = named[table.kind, space.size :]

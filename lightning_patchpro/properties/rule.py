@@ -1,9 +1,12 @@
 """Properties that are written as Python functions."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from types import CellType, FunctionType
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from .arguments import as_amount, as_radius
 from .clauses import Atom, Clause
@@ -54,6 +57,7 @@ class Rule(BoxProperty):
             )
         super().__init__(*as_box(lower, upper), str(name))
         self.condition, self.margin = condition, as_amount(margin, "margin")
+        self._as_made = _with_present_values(condition)
         if fade is not None:
             distance = as_radius(fade, "fade").float()
             if distance.numel() != 1 and distance.shape != self.shape:
@@ -66,12 +70,21 @@ class Rule(BoxProperty):
                     distance.squeeze().expand(self.shape) if distance.numel() == 1 else distance
                 )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_as_made": self.condition}  # a function is pickled by its name
+
+    def is_true_at(self, x: Tensor, y: Tensor) -> bool:
+        """Whether the function itself says so of real tensors, where `<=` allows a tie."""
+        with suppress(Exception):  # it need only work on symbols
+            return not self.margin and bool(self._as_made(x.view(self.shape), y).all())
+        return False
+
     def condition_on(self, space: OutputSpace) -> tuple[Clause, ...]:
         x = Values.variables(~np.arange(self.lower.numel()).reshape(self.shape))
         y = Values.variables(np.arange(space.size).reshape(space.shape or (1,)))
         token = steps_left.set([MAX_STEPS])
         try:
-            formula = as_formulas(self.condition(x, y)).all().items.item()
+            formula = as_formulas(self._as_made(x, y)).all().items.item()
             clauses = dict.fromkeys(below_zero(formula, self.margin))
         except (ValueError, TypeError, AttributeError, RecursionError) as error:
             hint = "" if isinstance(error, ValueError) else " help(Rule) lists what x and y can do."
@@ -82,3 +95,19 @@ class Rule(BoxProperty):
         finally:
             steps_left.reset(token)
         return tuple(clause or NEVER for clause in clauses) or (ALWAYS,)
+
+
+def _with_present_values(function: Any) -> Any:
+    """The function runs later, when the model's shape is known. By then a loop that makes rules
+    has moved on, so its variables are read now."""
+    if not isinstance(function, FunctionType):
+        return function
+    cells = list(function.__closure__ or ())
+    for k, cell in enumerate(cells):
+        with suppress(ValueError):  # a variable that is not yet assigned
+            cells[k] = CellType(cell.cell_contents)
+    twin = FunctionType(
+        function.__code__, dict(function.__globals__), None, function.__defaults__, tuple(cells)
+    )
+    twin.__kwdefaults__ = function.__kwdefaults__
+    return twin

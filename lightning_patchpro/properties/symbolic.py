@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from .arguments import as_float64
-from .expressions import Expression, Extreme, Linear, scaled, total
+from .expressions import Expression, Extreme, Linear, inclusive, negated, scaled, total
 
 
 def _each(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
@@ -95,8 +95,16 @@ class Formulas(_Array):
 
     __rand__, __ror__ = __and__, __or__
 
+    def __xor__(self, other: Any) -> "Formulas":
+        return (self | other) & ~(self & other)
+
+    def __eq__(self, other: Any) -> "Formulas":  # type: ignore[override]
+        return (self | ~as_formulas(other)) & (~self | other)
+
+    __ne__ = __rxor__ = __xor__  # type: ignore[assignment]
+
     def __invert__(self) -> "Formulas":
-        return Formulas(_each(lambda item: scaled(item, -1), self.items))
+        return Formulas(_each(negated, self.items))
 
     def all(self, dim: Any = None, axis: Any = None) -> "Formulas":
         return Formulas(self._reduced(lambda parts: Extreme(True, parts), dim, axis))
@@ -205,16 +213,22 @@ class Values(_Array):
         summed = self.sum(dim, axis)
         return summed * (summed.items.size / self.items.size)
 
-    def max(self, dim: Any = None, axis: Any = None) -> "Values":
+    def amax(self, dim: Any = None, axis: Any = None) -> "Values":
         return Values(self._reduced(lambda parts: Extreme(True, parts), dim, axis))
 
-    def min(self, dim: Any = None, axis: Any = None) -> "Values":
+    def amin(self, dim: Any = None, axis: Any = None) -> "Values":
         return Values(self._reduced(lambda parts: Extreme(False, parts), dim, axis))
 
-    amax, amin = max, min
+    def max(self, dim: Any = None, axis: Any = None) -> "Values":
+        if dim is not None:
+            raise ValueError("PyTorch's max(dim) and min(dim) return a pair. Write amax or amin")
+        return self.amax(axis)
+
+    def min(self, dim: Any = None, axis: Any = None) -> "Values":
+        return -(-self).max(dim, axis)
 
     def argmax(self, dim: Any = None, axis: Any = None) -> Choices:
-        return Choices(self.max(dim, axis).items)
+        return Choices(self.amax(dim, axis).items)
 
     def argmin(self, dim: Any = None, axis: Any = None) -> Choices:
         return (-self).argmax(dim, axis)
@@ -223,9 +237,13 @@ class Values(_Array):
         return Formulas((self - other).items)
 
     def __gt__(self, other: Any) -> Formulas:
-        return ~(self < other)
+        return Formulas((-(self - other)).items)
 
-    __le__, __ge__ = __lt__, __gt__
+    def __le__(self, other: Any) -> Formulas:
+        return Formulas(_each(inclusive, (self < other).items))
+
+    def __ge__(self, other: Any) -> Formulas:
+        return ~(self < other)
 
     def __eq__(self, other: Any) -> NoReturn:
         raise ValueError(

@@ -98,13 +98,25 @@ class ConditionTable(nn.Module):
         """One region's, as a batch of one."""
         return next(self.split(self.kind.new_tensor([region])))[1]
 
-    def named(self) -> tuple[Tensor, Tensor]:
-        """The pairs (kind, index) for which a term has a weight."""
+    def named(self, *, beside_outputs: bool = False) -> tuple[Tensor, Tensor]:
+        """The pairs (kind, index) of all terms, or of those in atoms that name an output."""
         kinds, indices = [], []
         for start, block in zip(self.starts, self.blocks):
-            kinds.append(start + block.weight.nonzero()[:, 0])
-            indices.append(block.index[block.weight != 0])
+            counts = block.weight != 0
+            if beside_outputs:
+                counts &= block.on_outputs(self.outputs).weight.any(3, keepdim=True)
+            kinds.append(start + counts.nonzero()[:, 0])
+            indices.append(block.index[counts])
         return torch.cat(kinds), torch.cat(indices)
+
+    def only_compares_outputs(self) -> bool:
+        """Whether every atom on outputs is `y[i] < y[j]`, which a softmax does not change."""
+        for block in self.blocks:
+            weight = block.on_outputs(self.outputs).weight
+            two = (weight.count_nonzero(3) == 2) & (block.weight.count_nonzero(3) == 2)
+            if not (~weight.any(3) | (two & (weight.sum(3) == 0) & (block.limit == 0))).all():
+                return False
+        return True
 
     def clauses(self, region: int) -> tuple[Clause, ...]:
         """One region's condition as plain values, without padding."""

@@ -98,7 +98,7 @@ class Allocated(Derived):
         regions = labelled([self.lower.shape[1]], space, self.label, 0, centre=self.lower, **ends)
         # A one for the label and zeros elsewhere meets any label, as scores or as probabilities.
         value = nn.functional.one_hot(self.label, space.classes).float()
-        value = value if space.size > 1 else space.threshold + value[:, 1:] - 0.5
+        value = value if space.size > 1 else (space.threshold or 0) + value[:, 1:] - 0.5
         owner = torch.arange(len(self), device=self.label.device)
         anchors = Anchors.constant(owner, value, self.proved)
         return Guard(
@@ -161,8 +161,9 @@ class Allocated(Derived):
             bands = (regions.lower - regions.fade)[fading], (regions.upper + regions.fade)[fading]
             holds[BoxIndex(self.lower, self.upper).meeting(*bands)[1]] = False
         mine, other = BoxIndex(self.lower, self.upper).meeting(self.lower, self.upper)
-        clash = (label[other] != label[mine]) | ~(by_patch[other] | repair.fallback)
-        holds[mine[(other < mine) & clash]] = False
+        mine, other = mine[other < mine], other[other < mine]
+        while (lost := holds[mine] & ((label[other] != label[mine]) | ~holds[other])).any():
+            holds[mine[lost]] = False
         return Allocated(repair, {**self.tensors(), "proved": holds, "by_patch": by_patch & holds})
 
     def unproved(self, repair: Repair) -> "Allocated":

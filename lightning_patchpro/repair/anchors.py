@@ -133,8 +133,14 @@ class Anchors(nn.Module):
             excess = excess + _highest(weight, index, lower, upper, noise)
             excess = excess + FLOOR * through.abs().sum((3, 4)).sign() * own.weight.abs().sum(-1)
         largest = Conditions(own.index, own.weight.sign(), own.limit).products(reach).abs().amax(-1)
-        in_range = (size.maximum(largest) < OVERFLOW).flatten(1).all(1)
-        return excess.where(in_range[:, None, None], torch.inf)
+        # An atom that overflows counts as false; a lone input cannot. No output may overflow.
+        is_lone = (
+            (given.weight.count_nonzero(3) == 1)
+            & ~own.weight.any(3)
+            & (given.weight.abs().amax(3) <= 1)
+        )
+        is_finite = (largest < OVERFLOW).flatten(1).all(1)[:, None, None]
+        return excess.where(((size < OVERFLOW) | is_lone) & is_finite, torch.inf)
 
 
 def _highest(weight: Tensor, index: Tensor, lower: Tensor, upper: Tensor, noise: float) -> Tensor:

@@ -11,6 +11,7 @@ import contextlib
 import hashlib
 import json
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -74,7 +75,7 @@ def write(
             names |= {
                 r: name for r, name in earlier.items() if r.endswith(".vnnlib") and name in before
             }
-        exported = export if isinstance(export, bytes) else export() if EXPORT in before else None
+        exported = export if isinstance(export, bytes) else _renewed(folder, export)
         manifest = {**manifest, "files": names, "export": exported and content_hash(exported)}
         text = json.dumps({**manifest, "seal": _seal(manifest)}, indent=1).encode()
         if exported is None:
@@ -86,6 +87,19 @@ def write(
         for name in earlier.values() if folder.remote else before:
             if _OURS.fullmatch(name) and name not in names.values():
                 folder.remove(name)
+
+
+def _renewed(folder: Directory, export: Callable[[], bytes]) -> bytes | None:
+    """What replaces an earlier export. If nothing can, that one must not pass for this repair's."""
+    try:
+        return export() if EXPORT in folder.names() else None
+    except (ValueError, ImportError) as error:
+        folder.rename(EXPORT, f"earlier-{EXPORT}")
+        warnings.warn(
+            f"{folder / EXPORT} is now earlier-{EXPORT}, as it cannot be renewed: {error}",
+            stacklevel=4,
+        )
+        return None
 
 
 def read(path: PathLike, *, whole: bool = False) -> Stored:
@@ -106,9 +120,11 @@ def read(path: PathLike, *, whole: bool = False) -> Stored:
         if _current(folder)[1] == text:
             break
     files = {role: data for role, data in found.items() if data is not None}
-    for role in found.keys() - files.keys():
-        raise FileNotFoundError(f"{folder / names[role]} is missing. Copy the whole folder again.")
     changed = [MANIFEST] * (manifest.get("seal") != _seal(manifest))
+    for role in found.keys() - files.keys():
+        if changed:
+            raise _damaged(folder / MANIFEST)
+        raise FileNotFoundError(f"{folder / names[role]} is missing. Copy the whole folder again.")
     changed += [
         names[role] for role, data in files.items() if names[role] != _content_name(role, data)
     ]

@@ -245,7 +245,8 @@ class RepairedNetwork(Derived):
         points = base.flatten(x[None] if alone else x)
         if points.shape[0] == 0:
             nothing = points.new_zeros(0, base.outputs)
-            return nothing.view(0, *base.space.shape), points, nothing, nothing
+            whole, some, _ = base.run(repair.regions.centre[:1])
+            return base.with_output(whole, some, slice(0)), points, nothing, nothing
         with full_precision(points.device, direct_convolutions=base.bounds_convolutions):
             whole, plain, read = base.run(points)
             if self._capacity:
@@ -255,8 +256,7 @@ class RepairedNetwork(Derived):
             else:
                 pieces = (part.split(guard.rows_at_a_time) for part in (points, plain, read))
                 served = torch.cat(list(map(self._serve, *pieces)))
-        output = served.view(*(() if alone and base.output is None else (-1,)), *base.space.shape)
-        return base.with_output(whole, output), points, plain, served
+        return base.with_output(whole, served, 0 if alone else None), points, plain, served
 
     def _serve(self, points: Tensor, plain: Tensor, read: Tensor) -> Tensor:
         repair = self._repair

@@ -80,7 +80,10 @@ def unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) ->
 def unpack_regions(manifest: Manifest, tensors: Tensors, what: str) -> Regions:
     """A repair's properties alone, which need no model."""
     with _reading(manifest, what):
-        return _regions(*_upgraded(manifest, tensors), torch.device("cpu"))
+        regions = _regions(*_upgraded(manifest, tensors), torch.device("cpu"))
+        if space := manifest.get("output_space"):
+            regions.of_probabilities = OutputSpace(**space).are_probabilities
+        return regions
 
 
 def accept_older_keys(network: nn.Module, state: Tensors, prefix: str, *_: Any) -> None:
@@ -158,7 +161,9 @@ def _base(
     )
     space = manifest["output_space"] or {"threshold": 0.0, "softmax": None}
     softmax = space["softmax"] and tuple(space["softmax"])
-    base.space = OutputSpace(base.space.shape, float(space["threshold"]), softmax)
+    base.space = OutputSpace(
+        base.space.shape, space["threshold"] and float(space["threshold"]), softmax
+    )
     if not graph or graph != base.graph_digest or base.feature_layer is not None:
         probe = base.probe(regions.centre)
         tolerance = 1e-3 * float(stored.nan_to_num(0, 0, 0).abs().max())

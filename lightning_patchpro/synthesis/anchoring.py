@@ -13,7 +13,7 @@ from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
 from ..properties.sampling import finite_part
 from ..repair.anchors import Anchors
-from ..repair.cover import Case, Cover
+from ..repair.cover import VAST, Case, Cover
 from .solver import GaveUp, Solution, solve
 
 NARROW = (
@@ -195,13 +195,9 @@ class _Search:
             for _ in range(16 if regions.radius[members].isfinite().any() else 0):
                 for region in members:
                     point = regions.nearest_inside(point[None], region[None])[0]
-            moved = regions.nearest_inside(point.expand(len(members), -1), members)
-            if (
-                (moved - point)
-                .norm(dim=1)
-                .le(1e-4 * regions.radius[members].nan_to_num(0, 0))
-                .all()
-            ):
+            inside = (point - regions.centre[members]).norm(dim=1) <= regions.radius[members]
+            # Far out, a limit that follows an input is lost in the input's rounding.
+            if inside.all() and (point[named].abs() < VAST).all():
                 yield point
 
     def _why_impossible(self, members: tuple[int, ...], point: Tensor) -> str:

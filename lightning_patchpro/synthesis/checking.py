@@ -3,7 +3,9 @@
 import math
 import sys
 import time
+from collections import Counter
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -15,6 +17,7 @@ from ..bounds.cost import operations
 from ..bounds.precision import full_precision
 from ..properties.arguments import as_amount
 from ..properties.regions import Regions
+from ..properties.rule import Rule
 from ..repair.search import ascend, batch_size, random_starts
 from ..terminal import Bar, printable
 from .fitting import base_for, regions_for
@@ -93,7 +96,7 @@ def check(
         timeout: In seconds, for all properties together. Ctrl-C prints what is known.
 
     >>> from lightning_patchpro import Rule
-    >>> check(nn.ReLU(), [Rule(lambda x, y, top=top: y < top, [0], [1]) for top in (2, 0.5)]).verdict
+    >>> check(nn.ReLU(), [Rule(lambda x, y: y < top, [0], [1]) for top in (2, 0.5)]).verdict
     ('holds', 'violated')
     """
     deadline = time.monotonic() + as_amount(timeout, "timeout")
@@ -110,11 +113,12 @@ class Checker:
     """Bounding and searching take turns, with a quarter of the time for the search.
 
     Attributes:
+        rules: By region. A tie that a rule's own function accepts is no counterexample.
         cannot_hold: `[regions]`: those whose boxes are not all in the frontier, or proved.
     """
 
-    def __init__(self, base: Base, regions: Regions) -> None:
-        self.base, self.regions = base, regions
+    def __init__(self, base: Base, regions: Regions, rules: dict[int, Rule] | None = None) -> None:
+        self.base, self.regions, self.rules = base, regions, rules or {}
         self.found: dict[int, Tensor] = {}
         self.cannot_hold = regions.unbounded() | (base.graph is None)
         every = (~self.cannot_hold).nonzero()[:, 0]
@@ -133,7 +137,9 @@ class Checker:
     def of(model: nn.Module, properties: Any, output: int | str | None) -> "Checker":
         listed = read_properties(properties)
         base = base_for(freeze(model), listed, None, output)
-        return Checker(base, regions_for(base, listed))
+        firsts = accumulate(map(len, listed), initial=0)
+        rules = {k: one for k, one in zip(firsts, listed) if isinstance(one, Rule)}
+        return Checker(base, regions_for(base, listed), rules)
 
     def findings(self) -> Findings:
         unknown = self._undecided().tolist()
@@ -245,8 +251,10 @@ class Checker:
     def _confirm(self, region: Tensor, points: Tensor, suspect: Tensor) -> None:
         """A counterexample must lie in its region, and fail again when it is run alone."""
         regions = self.regions
+        tries: Counter[int] = Counter()
         for row, k in zip(suspect.nonzero()[:, 0].tolist(), region[suspect].tolist()):
-            if k in self.found:
+            tries[k] += 1
+            if k in self.found or tries[k] > 4:
                 continue
             one, point = region[row, None], points[row, None]
             point = point.round() if self.base.takes_integers else point
@@ -254,7 +262,11 @@ class Checker:
                 (point - regions.centre[one]).norm() <= regions.radius[k]
                 or math.isinf(regions.radius[k])
             )
-            if is_inside and not regions.table.violation(one, self._network(point), point) < 0:
+            output = self._network(point)
+            if not is_inside or regions.table.violation(one, output, point) < 0:
+                continue
+            shaped = output.view(self.base.space.shape or (1,))
+            if k not in self.rules or not self.rules[k].is_true_at(point, shaped):
                 self.found[k] = point.view(regions.shape).cpu().clone()
                 self.frontier = self.frontier[self.frontier.region != k]
 

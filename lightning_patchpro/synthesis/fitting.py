@@ -8,7 +8,6 @@ from torch import nn
 
 from ..base.frozen import device_of
 from ..base.network import Base, with_chosen_output
-from ..properties.clauses import Atom
 from ..properties.definitions import ClauseProperty, SafetyProperty
 from ..properties.regions import Regions
 from ..properties.sampling import sample_boxes
@@ -35,30 +34,24 @@ def base_for(
 def regions_for(base: Base, properties: Sequence[Any]) -> Regions:
     """The properties in the internal form, on the model's device."""
     if getattr(base.model, "dropped_softmax", False):
-        _check_same_on_logits(properties)
+        _check_same_on_logits(base, properties)
     regions = Regions.of(properties, base.input_shape, base.space)
     if (domain := getattr(base.model, "domain", None)) is not None:
         _check_domain(regions, *(end.cpu() for end in domain))
     return regions.to(device_of(base.model))
 
 
-def _check_same_on_logits(properties: Sequence[Any]) -> None:
+def _check_same_on_logits(base: Base, properties: Sequence[Any]) -> None:
     """A property file speaks of the network file's own outputs, which were probabilities."""
-
-    def compares_two(atom: Atom) -> bool:
-        weights = [weight for _, weight in atom.outputs]
-        return not weights or (
-            len(weights) == 2 and not (sum(weights) or atom.inputs or atom.limit)
+    files = [
+        p for p in properties if isinstance(p, ClauseProperty) and not isinstance(p, SafetyProperty)
+    ]
+    if files and not Regions.of(files, base.input_shape, base.space).table.only_compares_outputs():
+        raise ValueError(
+            "A property file limits a probability, which says nothing of the logits that remain "
+            "when the softmax is dropped. Keep the softmax: leave out --drop-softmax, or "
+            "drop_softmax."
         )
-
-    for one in properties:
-        is_file = isinstance(one, ClauseProperty) and not isinstance(one, SafetyProperty)
-        if is_file and not all(compares_two(atom) for clause in one.condition for atom in clause):
-            raise ValueError(
-                f"{printable(one.name)} limits a probability, which says nothing of the logits "
-                "that remain when the softmax is dropped. Keep the softmax: leave out "
-                "--drop-softmax, or drop_softmax."
-            )
 
 
 def _check_domain(regions: Regions, low: torch.Tensor, high: torch.Tensor) -> None:

@@ -36,7 +36,9 @@ def solve(
     demands: Sequence[tuple[tuple[Clause, ...], np.ndarray, np.ndarray]],
     distributions: list[list[int]],
 ) -> Solution | None:
-    """An affine output well inside every condition on its box, or None if there is none.
+    """An affine output well inside every condition on its box, or None if none is found.
+
+    If the conditions read no input that varies, None is backed by a proof that there is none.
 
     Args:
         distributions: Lists of outputs that must be probabilities.
@@ -51,9 +53,13 @@ def solve(
                 clauses.append([_without_fixed_inputs(f) for f in faces if f.atom.outputs])
     if not all(clauses):
         return None
-    program = _Program([face for clause in clauses for face in clause], distributions)
     chosen = [clause[0] for clause in clauses if len(clause) == 1]
-    return program.search(chosen, [clause for clause in clauses if len(clause) > 1])
+    for fine in (False, True):
+        program = _Program([face for clause in clauses for face in clause], distributions, fine)
+        found = program.search(chosen, [clause for clause in clauses if len(clause) > 1])
+        if found is not None or not program.is_in_doubt:
+            return found
+    raise GaveUp("its numbers differ too much in size. Rescale the rule, or drop a vast limit")
 
 
 def _without_fixed_inputs(face: Face) -> Face:
@@ -89,10 +95,11 @@ def _ends(face: Face, k: int) -> tuple[set[float], list[float]]:
 
 
 class _Program:
-    """The unknowns of one anchor, in units that suit the solver's tolerances."""
+    """The unknowns of one anchor, in units that suit the largest limits or, if `fine`, the least."""
 
-    def __init__(self, faces: list[Face], distributions: list[list[int]]) -> None:
+    def __init__(self, faces: list[Face], distributions: list[list[int]], fine: bool) -> None:
         self.distributions, self.left = distributions, MAX_PROGRAMS
+        self.is_in_doubt = False
         self.reads = _inputs_of_outputs(faces, distributions)
         if sum(map(len, self.reads.values())) > MAX_SLOPES:
             raise GaveUp("it ties too many outputs to too many inputs. Split it into smaller rules")
@@ -105,7 +112,7 @@ class _Program:
         for atom, _, _ in faces:
             terms = [atom.limit, *(w * self.span[k] for k, w in atom.inputs)]
             sizes += [abs(term) / _length(atom) for term in terms if term]
-        self.largest = max(sizes, default=1.0)
+        self.largest = (min if fine else max)(sizes, default=1.0)
         self.unit = max(min(sizes, default=1.0), 1e-6 * self.largest)
         unknowns = [(j, k) for j, inputs in self.reads.items() for k in (None, *inputs)]
         # Each unknown is the difference of two variables. Variable 0 is the room.
@@ -166,11 +173,13 @@ class _Program:
         bounds = np.array([(0, np.inf)] * unknowns + [(-np.inf, np.inf)] * (count - unknowns))
         cost = np.zeros(count)
         cost[0], bounds[0] = -1, (-np.inf, self.largest / self.unit)
-        widest = _linprog(cost, rows, limits, equal, totals, bounds)
+        widest, forces = _linprog(cost, rows, limits, equal, totals, bounds)
         if widest is None or widest[0] <= 1e-12:
+            if not self.span and not _contradict(rows + equal, limits + totals, forces, len(rows)):
+                self.is_in_doubt = True
             return None
         cost[0], cost[1:unknowns], bounds[0] = 0, 1, (widest[0] / 2, widest[0])
-        best = _linprog(cost, rows, limits, equal, totals, bounds)
+        best, _ = _linprog(cost, rows, limits, equal, totals, bounds)
         if best is None or widest[0] < 1e-4 * self.largest / self.unit:  # no room to give away
             best = widest
         solution = {
@@ -187,6 +196,24 @@ class _Program:
             for output, weight in terms
             for half, sign in ((0, 1), (1, -1))
         }
+
+
+def _contradict(
+    rows: list[dict[int, float]], limits: list[float], forces: list[float], strict: int
+) -> bool:
+    """Whether the rows, weighted by the solver's forces, add up to `0 < something negative`.
+
+    The first `strict` are inequalities, and the rest equations. Each sum is judged beside its own
+    terms, so no choice of units can hide what the solver's tolerances did.
+    """
+    forces = [max(force, 0) if k < strict else force for k, force in enumerate(forces)]
+    columns = defaultdict(list)
+    for force, row in zip(forces, rows):
+        for at, weight in row.items():
+            columns[at].append(force * weight)
+    room, total = columns.pop(0, []), [force * limit for force, limit in zip(forces, limits)]
+    cancel = all(abs(math.fsum(c)) <= 1e-9 * sum(map(abs, c)) for c in columns.values())
+    return any(room) and cancel and math.fsum(total) <= 1e-15 * sum(map(abs, total))
 
 
 def _length(atom: Atom) -> float:
@@ -215,8 +242,8 @@ def _linprog(
     equal: list[dict[int, float]],
     totals: list[float],
     bounds: np.ndarray,
-) -> np.ndarray | None:
-    """The minimiser, or None if nothing is feasible."""
+) -> tuple[np.ndarray | None, list[float]]:
+    """The minimiser, or None if nothing is feasible; and the force on each row."""
     from scipy import optimize, sparse  # slow to import, and most repairs never get here
 
     def matrix(rows: list[dict[int, float]]) -> "sparse.csr_array":
@@ -230,11 +257,11 @@ def _linprog(
     try:
         result = optimize.linprog(cost, matrix(rows), limits, matrix(equal), totals, bounds)
         if result.status == 2:
-            return None
+            return None, []
         if result.status != 0 or not np.isfinite(result.x).all():
             raise ValueError(result.message)
+        return result.x, [-force for force in (*result.ineqlin.marginals, *result.eqlin.marginals)]
     except Exception as error:  # whatever goes wrong in there is no verdict on the property
         raise GaveUp(
             f"the solver failed ({error}). Rescale the rule so that its numbers are of like size"
         ) from error
-    return result.x

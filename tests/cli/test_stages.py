@@ -76,8 +76,19 @@ def test_a_config_as_windows_saves_it(encoding, capsys):
     Path("my config.yaml").write_bytes(WIGGLE.replace("\n", "\r\n").encode(encoding))
     assert main(["fit", "--config=my config.yaml"]) == 0
     output = capsys.readouterr().out
-    assert "iteration 1: proved 0/1" in output and "\nproved 1/1" in output
+    assert output.count("proved 1/1") == 1
     assert "max_splits: 20" in next(Path().glob("*/*/config.yaml")).read_text()
+
+
+def test_fit_exits_1_if_asked_and_something_is_unproved():
+    write_inputs()
+    Path("a.yaml").write_text(WIGGLE.replace("20", "1"), "utf-8")
+    unproved = ["fit", "-c", "a.yaml", "--model.fallback", "false"]
+    assert [main(unproved), main([*unproved, "--strict"]), main([*unproved[:3], "--strict"])] == [
+        0,
+        1,
+        0,
+    ]
 
 
 def test_files_and_classes_by_name_and_a_top_level_optimiser():

@@ -136,8 +136,36 @@ def test_output_picks_one_tensor_and_the_rest_stays(pack, output, other):
     assert repaired.verify().by == ("patch",) and type(served) is type(plain)
     assert torch.equal(served[other], plain[other])
     assert (served["action" if isinstance(served, dict) else 0][:, 1] > 3).all()
+    assert repaired(points[0])[other].shape == (1,) and repaired(points[:0])[other].shape == (0, 1)
     if output == 0:
         repaired.export_onnx("a.onnx")
         exported = onnxruntime.InferenceSession("a.onnx").run(None, {"input": points.numpy()})
         for ours, theirs in zip(served, exported, strict=True):
             np.testing.assert_allclose(ours.detach(), theirs, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        lambda z: z.sigmoid().clamp(1e-6, 1 - 1e-6),
+        lambda z: torch.cat([z[:, :1].sigmoid(), z[:, 1:].sigmoid()], 1),
+    ],
+)
+def test_sigmoids_are_seen_however_they_are_arranged(last):
+    model = nn.Sequential(linear([[1], [-1]], [-2.0, 2.0]), Apply(last))
+    served = quickly(model, LocalRobustness([[0.1]], [[1, 0]], 0.1))(torch.tensor([0.1]))
+    assert served.tolist() == pytest.approx([0.5, 0.5], abs=1e-4) and served[0] > 0.5 > served[1]
+
+
+def test_yes_and_no_are_refused_where_the_threshold_is_not_clear():
+    with pytest.raises(ValueError, match="logits or probabilities.*with a Rule"):
+        quickly(Apply(lambda z: 1 / (1 + (2 - z).exp())), LocalRobustness([[0.1]], [1], 0.1))
+
+
+def test_saved_limits_on_logits_are_not_put_on_probabilities():
+    logit = linear([[1]], [-2.0])
+    quickly(logit, LocalRobustness([[0.1]], [1], 0.1)).save("one")
+    with pytest.raises(ValueError, match="limits on scores, and this model gives probabilities"):
+        quickly(nn.Sequential(logit, nn.Sigmoid()), "one")
+    quickly(mlp(8, 3), robustness()).save("three")
+    assert quickly(nn.Sequential(mlp(8, 3), nn.Softmax(1)), "three").certificate.proved.all()

@@ -48,14 +48,15 @@ formulas = st.recursive(
                 "(y < W[0]).all()",
                 "(W[1] < y).any()",
                 "(x > 0).all(1).any()",
+                "(y[0] >= y).all()",
             ]
         ),
     ),
     lambda inner: st.one_of(
-        st.builds("({} {} {})".format, inner, st.sampled_from("&|"), inner),
+        st.builds("({} {} {})".format, inner, st.sampled_from(["&", "|", "^", "==", "!="]), inner),
         st.builds("~{}".format, inner),
     ),
-    max_leaves=4,
+    max_leaves=3,
 )
 
 
@@ -80,6 +81,7 @@ def test_a_rule_means_what_its_function_computes(formula):
         (lambda x, y: y[0] > 0 and y[1] > 0, r"Write \(a < y\) & \(y < b\)"),
         (lambda x, y: 0 < y[0] < 1, "chained comparisons"),
         (lambda x, y: y[0] > 0 & y[1] > 0, "Put each in parentheses"),
+        (lambda x, y: y.max(0)[0] < 1, "Write amax"),
         (lambda x, y: y[0], "must return one"),
         (lambda x, y: y[30] > 0, r"index 30 is out of range for shape \[30\]"),
         (lambda x, y: y[:, 0] > 0, r"write y\[0\], not y\[:, 0\]"),
@@ -94,6 +96,22 @@ def test_a_rule_means_what_its_function_computes(formula):
 def test_what_cannot_be_read_says_what_to_write(condition, advice):
     with pytest.raises(ValueError, match=f"Cannot read the rule 'mine': .*{advice}"):
         PatchRepairModule(mlp(2, 30), Rule(condition, [0, 0], [1, 1], name="mine"))
+
+
+def test_rules_made_in_a_loop_keep_their_own_values():
+    made = [Rule(lambda x, y: y[0] < top, [top], [top + 1]) for top in (1, 10)]  # noqa: B023
+    served = quickly(linear([[5]]), made)(torch.tensor([[1.0], [10.0]]))
+    assert served.flatten().tolist() == pytest.approx([1, 10], abs=1e-3)
+
+
+def test_an_input_that_only_picks_the_case_has_no_end():
+    repaired = quickly(
+        linear([[0]], [5.0]),
+        Rule(lambda x, y: ((x < 1) | (y < 0)) & ((x > 0) | (y > 9)), -inf, [inf]),
+    )
+    assert repaired(torch.tensor([[3.4e38], [-3.4e38]])).flatten().tolist() == pytest.approx(
+        [0, 9], abs=1e-3
+    )
 
 
 def test_infinite_limits_ask_for_nothing_and_margins_are_in_the_rules_units():

@@ -88,3 +88,9 @@ def test_what_cannot_be_allocated_is_refused():
     mixed = fit(mlp(8, 3), [robustness(radius=0.01), robustness(radius=0.02)]).repaired
     with pytest.raises(ValueError, match="share no radius"):
         mixed.protect(torch.rand(1, 8))
+
+
+def test_a_region_that_an_unproved_one_serves_in_part_is_unproved(repaired):
+    repaired.protect([[0.2, 0.2], [0.27, 0.2], [0.34, 0.2]], [0, 1, 1])
+    repaired.verify()
+    assert repaired.allocated.tolist() == [True, False, False]

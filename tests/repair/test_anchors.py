@@ -318,3 +318,19 @@ def test_a_retrained_model_is_repaired_from_the_folder():
     assert_safe(repaired, BAND)
     with pytest.raises(ValueError, match="about 2 outputs, but the model has 3"):
         PatchRepairModule(mlp(4, 3), "old")
+
+
+@pytest.mark.parametrize(
+    ("condition", "end", "status"),
+    [
+        (lambda x, y: (abs(y[0] - y[1] - 1.5) < 0.5) & (y[2] < 1e19), 1, "proved"),
+        (lambda x, y: (y[0] + 1e-10 * y[1] > 2) & (abs(y[0] - 0.5) < 0.5) & (y[1] > y[2]), 1, None),
+        (lambda x, y: abs(y[0] - x[0]) < 1, torch.inf, "unproved"),
+    ],
+)
+def test_only_a_contradiction_is_called_impossible(condition, end, status):
+    certificate = quickly(unboundable(mlp(1, 3)), Rule(condition, -end, [end])).certificate
+    assert not certificate.reason[0].startswith("impossible") and status in (
+        None,
+        certificate.status[0],
+    )

@@ -91,6 +91,8 @@ def test_the_export_is_the_same_function(seed, softmax):
     repaired, points = quickly(model, rules, max_iterations=1), 4 * torch.rand(400, 2) - 2
     ours, theirs = repaired(points), in_onnxruntime(repaired, points)
     assert ((ours - theirs).abs().amax(1) < 1e-3).float().mean() > 0.99  # but for ties between ORs
+    (gradient,) = torch.autograd.grad(repaired(x := points.clone().requires_grad_()).sum(), x)
+    assert gradient.isfinite().all()
     alone = torch.cat([repaired(point[None]) for point in points[:30]])
     torch.testing.assert_close(alone, ours[:30], atol=1e-3, rtol=0)
     for outputs in (ours, theirs) if softmax else ():

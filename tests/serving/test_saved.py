@@ -129,17 +129,20 @@ main([*REPAIR[:-1], "old", "--max-iterations", "1"])
 open("limit.vnnlib", "w").write(LIMIT.replace("X_0 2", "X_0 3"))
 main([*REPAIR[:-1], "new", "--max-iterations", "1"])
 new, replace = RepairedNetwork.load("new", read_network("my net.onnx")), os.replace
-for save in (lambda: new.save("out"), lambda: main([*REPAIR, "--overwrite", "--max-iterations", "1"])):
+again = [*REPAIR, "--overwrite", "--max-iterations", "1"]
+for save in (lambda: new.save("out"), lambda: main(again)):
     ends = []
     for fatal in itertools.count():
         shutil.rmtree("out", ignore_errors=True), shutil.copytree("old", "out")
         if (child := os.fork()) == 0:
             calls = itertools.count()
-            os.replace = lambda *a: os.kill(os.getpid(), signal.SIGKILL) if next(calls) == fatal else replace(*a)
+            die = lambda: os.kill(os.getpid(), signal.SIGKILL)
+            os.replace = lambda *paths: die() if next(calls) == fatal else replace(*paths)
             save(), os._exit(0)
         killed = os.waitpid(child, 0)[1] != 0
         stored = folder.read("out", whole=True)
-        assert not stored.changed and stored.manifest["export"] == folder.content_hash(stored.files["repaired.onnx"])
+        assert not stored.changed
+        assert stored.manifest["export"] == folder.content_hash(stored.files["repaired.onnx"])
         ends.append(stored.tensors["regions.upper"].item())
         new.save("out")  # and the next save clears up
         assert [name for name in os.listdir("out") if name[0] == "."] == [".lock"]
@@ -194,3 +197,13 @@ def test_a_remote_folder(saved):
         repaired.save("memory://saved/repair")
     assert len(RepairedNetwork.load("memory://saved/repair", mlp(8, 16, 3)).certificate) == 6
     assert len(Directory("memory://saved/repair").names()) == 2 and not Path("memory:").exists()
+
+
+def test_an_export_that_cannot_be_renewed_is_set_aside():
+    repaired = quickly(mlp(8, 3), robustness(), dose="full", patch_widths=[3])
+    repaired.export_onnx("out/repaired.onnx")
+    repaired.protect(torch.zeros(1, 8))
+    with pytest.warns(UserWarning, match="is now earlier-repaired.onnx"):
+        repaired.save("out")
+    assert [path.name for path in Path("out").glob("*.onnx")] == ["earlier-repaired.onnx"]
+    assert len(RepairedNetwork.load("out", mlp(8, 3)).allocated) == 1

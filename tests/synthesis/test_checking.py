@@ -106,3 +106,8 @@ def test_acas_xu(data, network, number, verdict):
         clause_violation(box, run_onnx(path, x.view(1, -1))) >= 0
         for x in found.counterexamples.values()
     )
+
+
+def test_a_tie_that_the_rule_allows_is_no_counterexample():
+    rules = [Rule(lambda x, y: y >= 0, [-1], [1]), Rule(lambda x, y: y > 0, [-1], [1])]
+    assert check(nn.ReLU(), rules, timeout=0.5).verdict == ("unknown", "violated")

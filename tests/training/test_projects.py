@@ -7,8 +7,8 @@ import fsspec
 import pytest
 import pytorch_lightning as pl
 import torch
+from lightning_fabric.utilities.distributed import DistributedSamplerWrapper
 from pytorch_lightning.callbacks import ModelCheckpoint
-from pytorch_lightning.overrides.distributed import DistributedSamplerWrapper
 from pytorch_lightning.tuner import Tuner
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 

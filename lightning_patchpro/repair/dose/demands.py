@@ -189,7 +189,7 @@ class Demands:
             excess, margin = pairs.excess_and_margin(pairs.products(self.values(start)))
             drop = excess - pairs.excess_and_margin(pairs.products(self.values(end)))[0]
             distance = excess + margin * float(LINE_LANDING)
-            reaches = drop > distance
+            reaches = (drop > distance) & (distance > 0.0) & (drop > 2.0**-60)
             needed = (distance / drop.where(reaches, 1.0) + LEAST).where(reaches, 1.0)
             needed = needed.where(excess + margin >= 0.0, 0.0).amin(1).amax(1)
             share = share.scatter_reduce(0, pairs.row, needed, "amax")

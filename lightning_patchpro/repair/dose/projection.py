@@ -52,13 +52,15 @@ def project(start: Tensor, demands: Demands) -> Tensor:
         going, free = state[0], state[-1]
         gaps, forces = state[1 : 1 + len(coupled)], state[1 + len(coupled) : -2]
         changes = [f.best(gap, force) - force for f, gap, force in zip(coupled, gaps, forces)]
-        move, gain = filled(start, 0.0, width).flatten(), filled(start, FLOOR)
+        move, gain = filled(start, 0.0, width).flatten(), filled(start, 0.0)
         for faces, gap, change in zip(coupled, gaps, changes):
             move = move.index_add(0, faces.place, (faces.normal * change.unsqueeze(1)).flatten())
             gain = gain.index_add(0, faces.pairs.row, (change * gap).sum(1))
         move = move.reshape(-1, width)
-        length = (gain / ((move * move).sum(1) + FLOOR)).clamp(0.0, 1.0).where(going, 0.0)
-        length = length.unsqueeze(1)
+        squared = (move * move).sum(1)
+        is_sizeable = squared > 2.0**-60  # or the quotient's gradient would overflow
+        length = (gain / squared.where(is_sizeable, 1.0)).where(is_sizeable, 1.0)
+        length = length.clamp(0.0, 1.0).where(going, 0.0).unsqueeze(1)
         free = free - length * move
         point = clamp(free)
         new = (f + take(length, c.pairs.row) * d for c, f, d in zip(coupled, forces, changes))
