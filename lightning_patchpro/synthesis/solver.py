@@ -95,7 +95,7 @@ def _ends(face: Face, k: int) -> tuple[set[float], list[float]]:
 
 
 class _Program:
-    """The unknowns of one anchor, in units that suit the largest limits or, if `fine`, the least."""
+    """The unknowns of one anchor, in units for the largest limits or, if `fine`, the least."""
 
     def __init__(self, faces: list[Face], distributions: list[list[int]], fine: bool) -> None:
         self.distributions, self.left = distributions, MAX_PROGRAMS

@@ -129,7 +129,7 @@ class NoFolder(pl.loggers.Logger):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "options", [{"logger": NoFolder()}, {"fast_dev_run": True}, {"profiler": "pytorch"}], ids=str
+    "options", [{"logger": NoFolder()}, {"fast_dev_run": True}, {"profiler": "pytorch"}]
 )
 def test_trainer_settings(options):
     repaired = after_fit(Classifier(), **options).repaired
