@@ -1,30 +1,47 @@
-"""What a bound costs, counted and not timed, so that every run and rank agrees."""
+"""What a bound costs, counted and not timed, so that every run and rank agrees.
+
+The unit is a multiply-add in a large matrix product. Slower steps are weighted to match.
+"""
 
 from .frames import plan
 from .graph import Graph
-from .operators.base import Affine
+from .operators.base import Affine, Operator
+from .operators.convolution import Convolution, OtherConvolution
+from .operators.linear import Linear
+from .operators.pooling import MaxPool
+from .operators.selection import WindowSum
 
-PER_NEURON = 30
+PASS = 30
 """The passes over one coefficient of a row take about as long as this many multiply-adds."""
 
-PER_RELAXATION = 40
+RELAXATION = 40
 """Relaxing an operator takes about as long as pulling this many rows through it."""
 
 
 def operations(graph: Graph, rows: int) -> int:
     """The multiply-adds to bound one box with `rows` final rows, if no neuron is settled."""
-    work = [PER_NEURON * graph.sizes[0]]  # for one whole row
-    for operator in graph.operators:
-        work.append(operator.neurons * (PER_NEURON + operator.fan_in * (not operator.aligned)))
-    total = float((PER_RELAXATION + rows) * sum(work))
-    tightened = {
-        source
-        for operator, sources in zip(graph.operators, graph.sources)
-        for source in sources
-        if not isinstance(operator, Affine) and not graph.interval_suffices[source]
-    }
-    for start in sorted(tightened):
+    work, tightened = [PASS * graph.sizes[0]], set()
+    for operator, sources in zip(graph.operators, graph.sources):
+        work.append(_per_row(operator, graph.sizes[sources[0]]))
+        if not isinstance(operator, Affine):
+            tightened |= {source for source in sources if not graph.interval_suffices[source]}
+    total = (RELAXATION + rows) * sum(work)
+    for start in tightened:
         route = plan(graph, start)
-        each = sum(work[node] * frame.share for node, frame in route.frames.items())
-        total += 2 * graph.sizes[start] * (each + sum(work[node] for node in route.whole))
-    return int(total)
+        each = sum(int(work[node] * frame.share) for node, frame in route.frames.items())
+        each += sum(work[node] for node in route.whole)
+        first = graph.operators[start - 1]
+        if isinstance(first, Linear) and first.neurons == first.fan_out:
+            each -= first.weight.numel()  # its rows are looked up
+        total += 2 * graph.sizes[start] * each
+    return total
+
+
+def _per_row(operator: Operator, inputs: int) -> int:
+    """To pull one whole row back."""
+    products = 0 if operator.aligned else operator.neurons * operator.fan_in
+    if isinstance(operator, Convolution | OtherConvolution):
+        products = products * 3 // 2 + PASS * products // operator.target[0]
+    elif isinstance(operator, WindowSum | MaxPool):  # scattered one by one
+        products = PASS * (inputs + 4 * max(products, operator.neurons))
+    return PASS * operator.neurons + products

@@ -161,3 +161,15 @@ def test_on_a_point_the_allowance_alone_covers_the_real_kernel(layer, shape, sca
     model = nn.Sequential(nn.Unflatten(1, shape), layer(), nn.Flatten()).eval()
     x = scale * torch.randn(8, torch.Size(shape).numel()) ** 5
     assert assert_enclosed(model, capture(model, x), x, x, x[:, None]).all()
+
+
+def test_fused_lstm_kernels_are_as_accurate_as_assumed():
+    """With x in all four sums, one step has three library calls and two products."""
+    x = torch.cat([torch.linspace(-30, 30, 50_000), torch.logspace(-30, 30, 999)])[None, :, None]
+    exact = x.double().sigmoid() * (x.double().sigmoid() * x.double().tanh()).tanh()
+    layer = nn.LSTM(1, 1, bias=False).requires_grad_(False)
+    layer.weight_ih_l0.fill_(1)
+    ones = torch.ones(1, 4, 1)
+    fused = session(lambda write, x: write("LSTM", x, ones, ones, hidden_size=1))
+    for got in (layer(x)[0], fused(x)[0]):
+        assert (got - exact).abs().max() < ERROR / 2

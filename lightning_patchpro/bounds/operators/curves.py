@@ -203,10 +203,11 @@ class Gated(Curve):
         return tables
 
     def turning_points(self, slope: Tensor) -> Sequence[Tensor]:
-        return [
-            start + self.STEP * (torch.bucketize(sign * slope, table.to(slope)).to(slope) - 0.5)
-            for start, sign, table in self._tables
-        ]
+        points = []
+        for start, sign, table in self._tables:
+            cell = torch.bucketize(sign * slope.contiguous(), table.to(slope))
+            points.append(start + self.STEP * (cell.to(slope) - 0.5))
+        return points
 
     def inaccuracy(self, lower: Tensor, upper: Tensor) -> Tensor:
         # With |f''| < 1, half a step off a turning point misses its height by under 2**-21. An
