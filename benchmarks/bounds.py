@@ -82,7 +82,7 @@ _SUBJECTS: dict[str, Callable[[], Subject]] = {
         untrained, 32, 8, conv(3, 16, 3), conv(16, 16, 4, 2), conv(16, 32, 4, 2)
     ),
     "32-32-32 on 64x64": partial(
-        untrained, 64, 2, conv(3, 32, 3), conv(32, 32, 4, 2), conv(32, 32, 4, 2)
+        untrained, 64, 1, conv(3, 32, 3), conv(32, 32, 4, 2), conv(32, 32, 4, 2)
     ),
     "batch norm and pools": partial(
         untrained,

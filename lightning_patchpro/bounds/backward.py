@@ -23,7 +23,7 @@ CACHE = 2**22
 ROW_STEP = 8
 """Row counts are rounded up to this, so that few distinct kernels are compiled."""
 
-WINDOW_BLOCK = 128
+WINDOW_BLOCK = 256
 """If memory allows, windows are pulled back for at least this many neurons at a time."""
 
 SPARE_ULPS = 8
@@ -140,11 +140,10 @@ class Relaxed:
     def _reach_by_windows(self, route: Plan, wanted: Tensor) -> Tensor:
         """As `_reach_by_rows`, with each row cut down to its neuron's receptive field."""
         windows = Windows(self.graph, route, self.steps, self.radius)
-        shapes = [frame.shape for frame in route.frames.values()]
-        per_neuron = 8 * max([*map(math.prod, shapes), *(self.graph.sizes[k] for k in route.whole)])
-        most = max(
-            self.block // 2 // per_neuron, min(WINDOW_BLOCK, self.memory // 16 // per_neuron)
-        )
+        sizes = [math.prod(frame.shape) for frame in route.frames.values()]
+        sizes.append(max((self.graph.sizes[node] for node in route.whole), default=0))
+        least = min(WINDOW_BLOCK, self.memory // (32 * sum(sizes)))
+        most = max(least, self.block // (16 * max(sizes)))
         reach = self.radius.new_zeros(*wanted.shape, 2)
         for boxes, neurons in groups(wanted, next(iter(route.frames.values())).image, most):
             spread, whole = windows.substitute(boxes, neurons)

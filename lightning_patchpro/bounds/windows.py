@@ -3,12 +3,13 @@
 It adds the same terms as that of whole rows, less zeros, so the rounding allowance is the same.
 
 A *site* is a pixel of one box. Rows are `[channels, height, width, rows, sites]`: with the batch
-last, a convolution is one matrix product and a few long sums, however small the window.
+last, a convolution is a few matrix products and long sums, however small the window.
 """
 
-import itertools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,17 +20,14 @@ from .graph import Graph, Image
 from .operators.base import Relaxation, Share
 from .operators.convolution import Convolution
 
-GROUPS = (8, 4, 2, 1)
+GROUPS = (16, 4, 1)
 """Neurons of one site are taken in groups of these sizes, which share their look-ups."""
 
 LANES = 16
 """PyTorch's loops are fastest over a multiple of this many sites."""
 
-
-class Sites(NamedTuple):
-    box: Tensor
-    y: Tensor
-    x: Tensor
+Sites = tuple[Tensor, Tensor]
+"""The row and the column of each site, in the image of the node that the rows start from."""
 
 
 def groups(wanted: Tensor, image: Image, most: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -58,6 +56,8 @@ class Windows:
     def __init__(self, graph: Graph, plan: Plan, steps: list[Relaxation], radius: Tensor) -> None:
         self.graph, self.plan, self.steps, self.radius = graph, plan, steps, radius
         self._tables: dict[tuple[int, str], Tensor] = {}
+        self._axes: dict[Frame, list[Tensor]] = {}
+        self._buffers: dict[str | int, Tensor] = {}
 
     def substitute(self, boxes: Tensor, neurons: Tensor) -> tuple[Tensor, dict[int, Tensor]]:
         """Pull back plus and minus each of `neurons [group, sites]`.
@@ -67,16 +67,23 @@ class Windows:
         """
         start, frame = next(iter(self.plan.frames.items()))
         channel, y, x = coordinates(neurons, frame.image)
-        sites = Sites(boxes, y[0], x[0])
+        sites = y[0], x[0]
+
+        @cache
+        def numbered(frame: Frame) -> Tensor:
+            """The windows' pixels, numbered from 1 through all boxes, and 0 outside the image."""
+            first = boxes * math.prod(frame.image[1:])
+            return self._pixels(frame, sites).add_(first).clamp_(min=0)
+
         unit = self.radius.new_zeros(frame.image[0], *neurons.shape).scatter_(0, channel[None], 1)
         pending = {start: torch.cat([unit, -unit], 1)[:, None, None]}
         whole: dict[int, Tensor] = {}
         spread = self.radius.new_zeros(2 * len(neurons), len(boxes))
         overhanging: set[int] = set()  # the nodes whose rows need not be zero outside the image
         for node, frame in self.plan.frames.items():
-            rows, pixels = pending.pop(node), self._pixels(frame, sites)
+            rows, pixels = pending.pop(node), numbered(frame)
             gap = self.steps[node - 1].gap if node else self.radius
-            absolute = None if gap is None else rows.abs()
+            absolute = None if gap is None else torch.abs(rows, out=self._out("abs", rows.shape))
             if node == 0:
                 spread = spread + self._weigh(node, absolute, gap, pixels)
                 break
@@ -84,10 +91,11 @@ class Windows:
             if isinstance(operator, Convolution):
                 if node in overhanging:
                     rows = rows * (pixels > 0)[:, :, None].to(rows.dtype)
-                results, overhangs = [_convolve(operator, rows)], True
+                results, overhangs = [self._convolve(node, operator, rows)], True
             else:
+                own = len(shares) == 1 and all(rows is not other for other in pending.values())
                 results = [
-                    self._hand_on(node, k, share, rows, absolute, pixels)
+                    self._hand_on(node, k, share, rows, absolute, pixels, own)
                     for k, share in enumerate(shares)
                 ]
                 overhangs = node in overhanging and any(share.mean is None for share in shares)
@@ -103,19 +111,16 @@ class Windows:
         return spread.t(), whole
 
     def _pixels(self, frame: Frame, sites: Sites) -> Tensor:
-        """`[height, width, sites]`: the windows' pixels, numbered from 1 through all boxes.
-
-        Outside the image, the number is 0.
-        """
-        _, height, width = frame.image
-        y, x = (
-            position * span.step
-            + torch.arange(span.first, span.first + span.length, device=position.device)[:, None]
-            for position, span in ((sites.y, frame.down), (sites.x, frame.across))
-        )
-        outside = -len(self.radius) * height * width - 1
-        y = ((sites.box * height + y) * width + 1).where((y >= 0) & (y < height), outside)
-        return (y[:, None] + x.where((x >= 0) & (x < width), outside)).clamp_(min=0)
+        """`[height, width, sites]`: the windows' pixels, from 1 on. Outside, far below zero."""
+        if frame not in self._axes:
+            axes, (_, *counts) = [], next(iter(self.plan.frames.values())).image
+            for span, count, size in zip(frame[1:], counts, frame.image[1:]):
+                first = torch.arange(count, device=self.radius.device) * span.step + span.first
+                axis = first + torch.arange(span.length, device=self.radius.device)[:, None]
+                axes.append(axis.where((axis >= 0) & (axis < size), -(2**40)))
+            self._axes[frame] = [axes[0][:, None] * frame.image[2] + 1, axes[1]]
+        y, x = (axis.index_select(-1, at) for axis, at in zip(self._axes[frame], sites))
+        return y + x
 
     def _take(self, node: int, name: str, values: Tensor, pixels: Tensor) -> Tensor:
         """`values [boxes or 1, *taps, neurons]` as `[*taps, channels, height, width, 1, sites]`."""
@@ -133,69 +138,89 @@ class Windows:
         return (absolute * gap if torch.is_grad_enabled() else absolute.mul_(gap)).sum((0, 1, 2))
 
     def _hand_on(
-        self, node: int, k: int, share: Share, rows: Tensor, absolute: Tensor | None, pixels: Tensor
+        self,
+        node: int,
+        k: int,
+        share: Share,
+        rows: Tensor,
+        absolute: Any,
+        pixels: Tensor,
+        own: bool,
     ) -> Tensor:
+        """The rows over the node's input k. If they are its `own`, they may be overwritten."""
         if share.mean is None:
             return rows
-        rows = rows * self._take(node, f"mean {k}", share.mean, pixels)
-        if share.half is not None:
-            assert absolute is not None
-            rows.addcmul_(absolute, self._take(node, f"half {k}", share.half, pixels))
+        mean = self._take(node, f"mean {k}", share.mean, pixels)
+        half = None if share.half is None else self._take(node, f"half {k}", share.half, pixels)
         if share.members is None:
-            return rows
+            rows = rows.mul_(mean) if own and not torch.is_grad_enabled() else rows * mean
+            return rows if half is None else rows.addcmul_(absolute, half)
+        shape = self.plan.frames[node].then(self.plan.reads[node]).shape
+        pulled = self._zeros(node, (math.prod(shape), *rows.shape[-2:]))
+        for tap, places in enumerate(self._places(node, share.members, pixels)):
+            part = torch.mul(rows, mean[tap], out=self._out("products", rows.shape))
+            part = (part if half is None else part.addcmul_(absolute, half[tap])).flatten(0, 2)
+            pulled.scatter_add_(0, places.flatten(0, 2).expand_as(part), part)
+        return pulled.unflatten(0, shape)
+
+    def _places(self, node: int, members: Tensor, pixels: Tensor) -> Tensor:
+        """For each tap of each neuron in the node's window, its place in the source's window."""
         frame, read = self.plan.frames[node], self.plan.reads[node]
-        _, height, width = shape = frame.then(read).shape
-        if (node, "offset") not in self._tables:
-            # Where each member lies, seen from the corner of what its reader reads.
-            neurons = torch.arange(share.members.shape[-1], device=rows.device)
+        _, height, width = frame.then(read).shape
+        offsets = members  # once the table is made, only their shape is read
+        if (node, "offsets") not in self._tables:
+            neurons = torch.arange(members.shape[-1], device=members.device)
             _, *readers = coordinates(neurons, frame.image)
-            channel, *members = coordinates(share.members, read.image)
+            channel, *positions = coordinates(members, read.image)
             y, x = (  # only a member with weight 0 can lie outside
-                (member - reader * span.step - span.first).clamp(0, span.length - 1)
-                for member, reader, span in zip(members, readers, read[1:])
+                (position - reader * span.step - span.first).clamp(0, span.length - 1)
+                for position, reader, span in zip(positions, readers, read[1:])
             )
-            share = share._replace(members=(channel * height + y) * width + x)
-        assert share.members is not None
-        y, x = (torch.arange(size, device=rows.device) for size in pixels.shape[:2])
+            offsets = (channel * height + y) * width + x
+        y, x = (torch.arange(size, device=members.device) for size in pixels.shape[:2])
         corners = y[:, None] * (read.down.step * width) + x * read.across.step
-        index = self._take(node, "offset", share.members, pixels) + corners[..., None, None]
-        pulled = rows.new_zeros(shape[0] * height * width, *rows.shape[-2:])
-        rows = rows.flatten(0, -3)
-        return pulled.scatter_add_(0, index.flatten(0, -3).expand_as(rows), rows).unflatten(
-            0, shape
-        )
+        return self._take(node, "offsets", offsets, pixels) + corners[..., None, None]
 
     def _whole(self, rows: Tensor, frame: Frame, sites: Sites) -> Tensor:
         channels, height, width = frame.image
-        pixels = self._pixels(frame, sites._replace(box=torch.zeros_like(sites.box)))
+        pixels = self._pixels(frame, sites).clamp_(min=0)
         rows = rows.flatten(1, 2).permute(3, 2, 0, 1)
         whole = rows.new_zeros(*rows.shape[:2], channels, 1 + height * width)
         whole.scatter_(3, pixels.flatten(0, 1).t()[:, None, None].expand_as(rows), rows)
         return whole[..., 1:].flatten(2)
 
+    def _convolve(self, node: int, operator: Convolution, rows: Tensor) -> Tensor:
+        """The transposed convolution: each tap's products, added where that tap reads."""
+        weight, options = operator.weight, operator.options
+        (down, across), (tall, wide) = options["stride"], options["dilation"]
+        shape = (*self.plan.frames[node].then(self.plan.reads[node]).shape, *rows.shape[3:])
+        columns = rows.reshape(options["groups"], len(weight) // options["groups"], -1)
+        weight = weight.unflatten(0, columns.shape[:2])  # groups, outputs, inputs, then the taps
+        kernel = weight.shape[3:]
+        if (shape[1:3], (1, 1)) in ((kernel, rows.shape[1:3]), (rows.shape[1:3], kernel)):
+            return (weight.flatten(2).mT @ columns).view(shape)  # one pixel, or one tap
+        pulled = self._zeros(node, shape)
+        plane, line, pixel, *batch = pulled.stride()
+        size, strides = (shape[0], *rows.shape[1:]), (plane, line * down, pixel * across, *batch)
+        out = self._out("products", (len(columns), weight.shape[2] * kernel[1], columns.shape[2]))
+        # One line of the kernel at a time, so that its products stay in the cache.
+        for y, matrix in enumerate(weight.permute(3, 0, 2, 4, 1).flatten(2, 3)):
+            products = torch.bmm(matrix, columns, out=out).view(shape[0], -1, *rows.shape[1:])
+            for x, tap in enumerate(products.unbind(1)):
+                pulled.as_strided(size, strides, y * tall * line + x * wide * pixel).add_(tap)
+        return pulled
 
-def _convolve(operator: Convolution, rows: Tensor) -> Tensor:
-    """The transposed convolution: each tap's products, added where that tap reads."""
-    weight, options = operator.weight, operator.options
-    (down, across), (tall, wide) = options["stride"], options["dilation"]
-    groups, kernel, (height, width) = options["groups"], weight.shape[2:], rows.shape[1:3]
-    matrix = weight.flatten(1).unflatten(0, (groups, -1)).mT
-    products = matrix @ rows.reshape(groups, matrix.shape[2], -1)
-    products = products.view(-1, *kernel, height, width, *rows.shape[3:])
-    shape = (
-        len(products),
-        (height - 1) * down + (kernel[0] - 1) * tall + 1,
-        (width - 1) * across + (kernel[1] - 1) * wide + 1,
-        *rows.shape[3:],
-    )
-    if shape[1:3] in (kernel, (height, width)) and products.numel() == torch.Size(shape).numel():
-        return products.view(shape)  # one pixel, or one tap
-    pulled = rows.new_zeros(shape)
-    taps = (tap for line in products.unbind(1) for tap in line.unbind(1))
-    for (y, x), tap in zip(itertools.product(*map(range, kernel)), taps):
-        top, left = y * tall, x * wide
-        pulled[:, top : top + height * down : down, left : left + width * across : across].add_(tap)
-    return pulled
+    def _out(self, name: str | int, shape: Sequence[int]) -> Tensor | None:
+        """Memory that each use of `name` shares, and so finds in the cache. None under autograd."""
+        if torch.is_grad_enabled():
+            return None
+        if name not in self._buffers or len(self._buffers[name]) < math.prod(shape):
+            self._buffers[name] = self.radius.new_empty(math.prod(shape))
+        return self._buffers[name][: math.prod(shape)].view(*shape)
+
+    def _zeros(self, node: int, shape: Sequence[int]) -> Tensor:
+        out = self._out(node, shape)
+        return self.radius.new_zeros(shape) if out is None else out.zero_()
 
 
 def _widen(rows: Tensor, frame: Frame, to: Frame) -> Tensor:

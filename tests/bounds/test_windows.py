@@ -94,6 +94,8 @@ def ranges_and_gradients(model, x, rounding, memory):
     for _ in graph.operators:
         relaxed.extend()
     ends = torch.cat([end for known in relaxed.ranges for end in (known.lower, known.upper)], 1)
+    if not torch.is_grad_enabled():
+        return ends
     return ends, *torch.autograd.grad(ends.square().sum(), [x, *model.parameters()])
 
 
@@ -104,7 +106,9 @@ def test_windowed_rows_equal_whole_rows(seed, rounding, memory):
     windowed = ranges_and_gradients(model, x, rounding, memory)
     with mock.patch.object(frames, "WORTH", 0):
         whole = ranges_and_gradients(model, x, rounding, 2**28)
-    torch.testing.assert_close(windowed[0], whole[0], atol=1e-11, rtol=1e-11)
+    with torch.no_grad():  # which works in place
+        in_place = ranges_and_gradients(model, x, rounding, memory)
+    torch.testing.assert_close([windowed[0], in_place], [whole[0]] * 2, atol=1e-11, rtol=1e-11)
     torch.testing.assert_close(windowed[1:], whole[1:], atol=1e-7, rtol=1e-7)
 
 
