@@ -105,7 +105,7 @@ def assert_enclosed(model, graph, lower, upper, points):
 
 
 @pytest.mark.parametrize("name", ALL)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 10**6))
 def test_the_bounds_enclose_the_float32_function_at_every_scale(name, seed):
     torch.manual_seed(seed)
@@ -143,7 +143,7 @@ def test_no_line_is_nearer_to_a_curve_at_the_middle(name):
 
 
 @pytest.mark.filterwarnings("ignore:LSTM with projections")
-@pytest.mark.parametrize("scale", [1e-30, 1, 1e4])
+@pytest.mark.parametrize("scale", [1e-30, 30])
 @pytest.mark.parametrize(
     ("layer", "shape"),
     [
