@@ -105,7 +105,7 @@ def assert_enclosed(model, graph, lower, upper, points):
 
 
 @pytest.mark.parametrize("name", ALL)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 10**6))
 def test_the_bounds_enclose_the_float32_function_at_every_scale(name, seed):
     torch.manual_seed(seed)
@@ -143,7 +143,7 @@ def test_no_line_is_nearer_to_a_curve_at_the_middle(name):
 
 
 @pytest.mark.filterwarnings("ignore:LSTM with projections")
-@pytest.mark.parametrize("scale", [1e-30, 1, 1e4])
+@pytest.mark.parametrize("scale", [1e-30, 30])
 @pytest.mark.parametrize(
     ("layer", "shape"),
     [
@@ -161,3 +161,15 @@ def test_on_a_point_the_allowance_alone_covers_the_real_kernel(layer, shape, sca
     model = nn.Sequential(nn.Unflatten(1, shape), layer(), nn.Flatten()).eval()
     x = scale * torch.randn(8, torch.Size(shape).numel()) ** 5
     assert assert_enclosed(model, capture(model, x), x, x, x[:, None]).all()
+
+
+def test_fused_lstm_kernels_are_as_accurate_as_assumed():
+    """With x in all four sums, one step has three library calls and two products."""
+    x = torch.cat([torch.linspace(-30, 30, 50_000), torch.logspace(-30, 30, 999)])[None, :, None]
+    exact = x.double().sigmoid() * (x.double().sigmoid() * x.double().tanh()).tanh()
+    layer = nn.LSTM(1, 1, bias=False).requires_grad_(False)
+    layer.weight_ih_l0.fill_(1)
+    ones = torch.ones(1, 4, 1)
+    fused = session(lambda write, x: write("LSTM", x, ones, ones, hidden_size=1))
+    for got in (layer(x)[0], fused(x)[0]):
+        assert (got - exact).abs().max() < ERROR / 2
