@@ -12,9 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..properties.outputs import OutputSpace
 from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
 from .anchors import Anchors
+from .ranges import clamp_room
 
 MAX_CASES = 1024
 VAST = 2.0**30
@@ -40,14 +42,17 @@ class Cover:
         kept, own = self.included[earlier] & self.included[later], self.included.nonzero()[:, 0]
         return torch.cat([own, earlier[kept]]), torch.cat([own, later[kept]])
 
-    def room_of_first(self, anchors: Anchors) -> Tensor:
-        """Per region, by how much its first anchor alone meets all its goals."""
+    def room_at_once(self, anchors: Anchors, space: OutputSpace) -> Tensor:
+        """Per region, by how much its first anchor alone, or else the clamp, meets all its goals."""
         owner, target = self.goals()
         room = torch.full((len(self.regions),), -torch.inf, dtype=torch.float64, device="cpu")
         has_one = torch.isin(owner, anchors.owner)
         owner, target = owner[has_one], target[has_one]
         each = anchors.room(torch.searchsorted(anchors.owner, owner), self.regions, target, owner)
-        return room.scatter_reduce(0, owner, each, "amin", include_self=False)
+        room = room.scatter_reduce(0, owner, each, "amin", include_self=False)
+        if space.softmax is not None or (room > 0)[self.included].all():
+            return room
+        return room.where(room > 0, clamp_room(self.regions.table, self.overlaps, self.included))
 
     def room(self, anchors: Anchors, which: Tensor, case: Case) -> float:
         """By how much the best of those anchors meets all of a case."""
@@ -145,14 +150,16 @@ class Cover:
         return halves
 
 
-def anchor_margins(regions: Regions, overlaps: Overlaps, anchors: Anchors) -> Tensor:
+def anchor_margins(
+    regions: Regions, overlaps: Overlaps, anchors: Anchors, space: OutputSpace
+) -> Tensor:
     """By how much the anchors prove each region; not positive where they do not.
 
     A region that fails is simply left out. Each of the others answers for all later ones, so
     leaving one out takes nothing from them.
     """
     cover = Cover(regions, overlaps, anchors.claimed)
-    margins = cover.room_of_first(anchors)
+    margins = cover.room_at_once(anchors, space)
     for owner in (anchors.claimed & ~(margins > 0)).nonzero()[:, 0].tolist():
         own = (anchors.owner == owner).nonzero()[:, 0]
         rooms: list[float] = []

@@ -16,7 +16,7 @@ def certify(repair: Repair, violation: Tensor) -> Certificate:
     by_anchor = torch.zeros_like(by_patch)
     if repair.fallback and not by_patch.all():
         regions, overlaps, anchors = repair.on_cpu()
-        room = anchor_margins(regions, overlaps, anchors)
+        room = anchor_margins(regions, overlaps, anchors, repair.base.space)
         by_anchor = (room > 0) & ~by_patch
         # Where only the patch serves one and only an anchor the other, neither may serve both.
         for one, other in ((overlaps.earlier, overlaps.later), (overlaps.later, overlaps.earlier)):

@@ -16,6 +16,10 @@ from ..repair.anchors import Anchors
 from ..repair.cover import VAST, Case, Cover
 from .solver import GaveUp, Solution, solve
 
+MAX_WORK = 500_000
+"""Conditions handed to the solver in all, with 20 more for each call: a minute or two."""
+
+CROWDED = "too many regions with coupled conditions overlap. Merge some, or part their boxes"
 NARROW = (
     "it leaves less room than float32 rounding needs, or a limit follows an input too far. "
     "Widen the limits, or narrow the box"
@@ -45,7 +49,7 @@ def find_anchors(
         guessed = Anchors.constant(owner, guesses(search.cover, space)[owner], included)
         solved: dict[int, list[Solution]] = {}
         for region in (
-            (included & ~(search.cover.room_of_first(guessed) > 0)).nonzero()[:, 0].tolist()
+            (included & ~(search.cover.room_at_once(guessed, space) > 0)).nonzero()[:, 0].tolist()
         ):
             while included[region] and region not in solved:
                 try:
@@ -124,6 +128,7 @@ class _Search:
         tied = space.distributions("cpu")
         self.distributions = [] if tied is None else tied.tolist()
         self.clauses = cache(regions.table.clauses)
+        self.work = 0
         self.known: dict[object, Solution | None] = {}
 
     def solutions(self, owner: int) -> list[Solution]:
@@ -136,7 +141,7 @@ class _Search:
                 elif self.cover.all_meet(case.members):
                     self._refuse_if_impossible(case)
             except GaveUp as error:
-                if self.cover.all_meet(case.members):
+                if self.work > MAX_WORK or self.cover.all_meet(case.members):
                     raise self._blame(case, str(error)) from error
                 return False
             return solution is not None
@@ -147,6 +152,9 @@ class _Search:
 
     def _solve(self, case: Case) -> Solution | None:
         regions, demands, key = self.regions, [], set()
+        self.work += 20 + len(case.members)
+        if self.work > MAX_WORK:
+            raise GaveUp(CROWDED)
         for k in case.members:
             ends = regions.lower[k].maximum(case.lower), regions.upper[k].minimum(case.upper)
             named: Any = self.cover.named_inputs((k,)) > 0 if regions.table.reads_inputs else []

@@ -170,7 +170,7 @@ def test_verify_proves_anchors_again(capsys):
     code, result = report(capsys, *REPAIR, "--max-splits", "0")
     assert (code, result["properties"][0]["by"], result["may_move"]) == (0, "anchor", [0])
     assert main(["verify", "out"]) == 0
-    forge(lambda _, t: t["anchors.value"].add_(0.6))
+    forge(lambda _, t: t["regions.table.limit_0"].sub_(0.6))
     code, result = report(capsys, "verify", "out")
     assert code == 1 and result["proved"] == 0
 

@@ -153,7 +153,7 @@ def test_output_picks_one_tensor_and_the_rest_stays(pack, output, other):
 )
 def test_sigmoids_are_seen_however_they_are_arranged(last):
     model = nn.Sequential(linear([[1], [-1]], [-2.0, 2.0]), Apply(last))
-    served = quickly(model, LocalRobustness([[0.1]], [[1, 0]], 0.1))(torch.tensor([0.1]))
+    served = quickly(model, LocalRobustness([[0.1]], [[1, 0]], 0.1))(torch.tensor([[0.1]]))[0]
     assert served.tolist() == pytest.approx([0.5, 0.5], abs=1e-4) and served[0] > 0.5 > served[1]
 
 

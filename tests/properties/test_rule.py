@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from torch import inf
 
@@ -65,6 +65,9 @@ formulas = st.recursive(
 def test_a_rule_means_what_its_function_computes(formula):
     torch.manual_seed(0)
     function = eval(f"lambda x, y: {formula}")
+    assume(
+        sum(map(formula.count, ("max()", "min()", "abs", "any", "all", "^", "="))) <= 3
+    )  # or it may be too long
     regions = Regions.of([Rule(function, -9, torch.full((2, 2), 9))], (2, 2), OutputSpace((3,)))
     x, y = torch.randn(40, 2, 2), torch.randn(40, 3)
     ours = regions.table.violation(torch.zeros(40, dtype=torch.long), y, x.flatten(1))

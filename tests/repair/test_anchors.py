@@ -188,7 +188,7 @@ def test_a_failing_solver_gives_unproved(fault, monkeypatch):
 
 
 def test_a_changed_anchor_loses_its_proof():
-    repaired = quickly(unboundable(mlp(4, 2)), BAND)
+    repaired = quickly(unboundable(mlp(4, 2)), Rule(lambda x, y: y.sum() > 1, -1, [1] * 4))
     repaired.record().repair.anchors.value.zero_()
     assert repaired.certificate.status == repaired.verify().status == ("unproved",)
 
@@ -334,3 +334,32 @@ def test_only_a_contradiction_is_called_impossible(condition, end, status):
         None,
         certificate.status[0],
     )
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1e-25, 1, 1e12]), st.sampled_from([1e-5, 0.1]))
+def test_ranges_that_meet_in_pairs_need_no_solver(seed, scale, room):
+    """Forty boxes in a crowd, each with the band that the line y = x sweeps on it, barely widened."""
+    torch.manual_seed(seed)
+    ends, weight = (
+        (1 + torch.randint(20, (40, 2)) / 20).sort(1).values,
+        10 ** torch.randn(()).item(),
+    )
+    rules = [
+        SafetyProperty(
+            a[None],
+            b[None],
+            [[weight], [-weight]],
+            torch.stack([b + room, room - a]) * scale * weight,
+        )
+        for a, b in ends
+    ]
+    random = Apply(lambda x: torch.randn_like(x) * 10 ** torch.randint_like(x, -30, 39))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scipy.optimize, "linprog", None)
+        repaired = quickly(random, rules)
+    assert repaired.certificate.proved.all()
+    points = ends.flatten().repeat(5)[:, None]
+    served = repaired(points)
+    for rule in rules:
+        inside = ((points >= rule.lower) & (points <= rule.upper))[:, 0]
+        assert (clause_violation(rule, served[inside]) < 0).all()

@@ -55,6 +55,7 @@ def after_fit(model, *callbacks, data=None, own=None, **options):
     return repair
 
 
+@pytest.mark.filterwarnings("ignore:You have overridden")
 def test_regions_surround_what_the_transfer_hooks_give():
     class Data(pl.LightningDataModule):
         def train_dataloader(self):

@@ -13,11 +13,9 @@ from ...properties.overlaps import RegionIndex
 from ...properties.regions import Regions
 from ...properties.rounding import FLOOR
 from ..anchors import Anchors
+from ..ranges import FAR
 from .demands import Blocks, Demands
-from .projection import project
-
-FAR = 2.0**60
-"""Stands in for an infinite output of the base."""
+from .projection import clamped, project
 
 Patched = Callable[[Tensor, Tensor], Tensor]
 """The fully patched outputs of some rows of the batch, given the first region of each."""
@@ -46,7 +44,7 @@ class Guard:
     conditions; the line from there towards the patched output; the same towards an anchor; that
     anchor; the patched output.
 
-    In a proved region one of the last two is known to pass. So whatever the base returns, the
+    In a proved region one of these is known to pass. So whatever the base returns, the
     promise rests on the indicator and the check alone.
 
     Args:
@@ -210,6 +208,8 @@ class Guard:
             return offer(offer(state, demands.along_line(start, target)), target)
 
         state, full = (short, start), None
+        if any(block.has_sole for block in self.blocks.each):
+            state = offer(state, clamped(start, demands))
         if held.patched is not None and self.any_by_patch:
             first = take(every.first(self.count), rows)
             full = held.patched(rows, first).where(named, start)

@@ -19,15 +19,14 @@ from ...portable import filled, repeat
 from ...properties.arguments import LARGEST
 from ...properties.conditions import take
 from ...properties.rounding import FLOOR
+from ..ranges import FAR, LANDING
 from .demands import Demands, Pairs
 
 STEPS = 32
 
-LANDING = 4.0
-"""The projection aims this many rounding margins past the limit."""
-
 NUDGE = 2.0**-20
-"""And this share of the move, up to a move of 1, for a limit of zero, which has no margin."""
+"""The projection also aims this share of the move past a limit,
+up to a move of 1, as a limit of zero has no margin."""
 
 
 def project(start: Tensor, demands: Demands) -> Tensor:
@@ -72,6 +71,14 @@ def project(start: Tensor, demands: Demands) -> Tensor:
     return repeat(STEPS, advance, (*first, *forces, point, start))[-2]
 
 
+def clamped(start: Tensor, demands: Demands) -> Tensor:
+    """The clamp that `ranges.clamp_room` proves."""
+    start = start.clamp(-FAR, FAR)
+    values, width = demands.values(start), demands.blocks.outputs
+    faces = [_Faces(pairs, values, width) for pairs in demands.parts if pairs.block.has_sole]
+    return _Clamp(start, faces, demands, 0.0)(start)
+
+
 def _on_one_label(start: Tensor, pairs: Pairs) -> Tensor:
     """The one step that a label needs, without what only further steps would."""
     block, width = pairs.block, pairs.block.outputs
@@ -106,12 +113,12 @@ class _Faces:
     def pick(self, per_atom: Tensor) -> Tensor:
         return (per_atom if self.choice is None else per_atom.gather(1, self.choice)).flatten(1)
 
-    def sole_limits(self) -> tuple[Tensor, Tensor, Tensor]:
+    def sole_limits(self, nudge: float) -> tuple[Tensor, Tensor, Tensor]:
         """The flat place, the weight and the limit of the faces that limit one output."""
         block, kind = self.pairs.block, self.pairs.kind
         weight, index = (self.pick(take(t, kind)) for t in (block.sole_weight, block.sole_index))
         margin = (self.room.abs() + self.size) * block.margin + FLOOR
-        aim = self.room - margin * LANDING - self.excess.clamp(0.0, 1.0).detach() * NUDGE
+        aim = self.room - margin * LANDING - self.excess.clamp(0.0, 1.0).detach() * nudge
         place = index + self.pairs.row.unsqueeze(1) * self.width
         return place.flatten(), weight.flatten(), (aim / weight.where(weight != 0.0, 1.0)).flatten()
 
@@ -153,10 +160,12 @@ class _Faces:
 class _Clamp:
     """Projects on the ranges of single outputs, or on the probabilities of a softmax."""
 
-    def __init__(self, start: Tensor, faces: list[_Faces], demands: Demands) -> None:
+    def __init__(
+        self, start: Tensor, faces: list[_Faces], demands: Demands, nudge: float = NUDGE
+    ) -> None:
         self.width, self.tied = demands.blocks.outputs, demands.blocks.distributions
         self.ends: list[Tensor] = []
-        limits = [one.sole_limits() for one in faces]
+        limits = [one.sole_limits(nudge) for one in faces]
         for sign, tightest in ((-1.0, "amax"), (1.0, "amin")) if faces else ():
             end = filled(start, sign * LARGEST, self.width).flatten()
             for place, weight, limit in limits:
