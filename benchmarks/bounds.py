@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from lightning_patchpro import DeepPoly, LocalRobustness, read_network, read_vnnlib, zoo
 
 from . import peer, subjects
-from .record import Record, Row, run
+from .record import Record, Row
 from .subjects import MNIST_NETWORKS, data, mnist_network, mnist_regions
 
 Subject = tuple[nn.Module, Tensor, Tensor, Tensor]
@@ -189,13 +189,9 @@ def widths(name: str, radius: float) -> Row:
 
 def speed_part(record: Record) -> None:
     for name in SUBJECTS:
-        record.row("speed", name, bound_pass, name)
+        record.row("bounds", name, bound_pass, name)
 
 
 def widths_part(record: Record) -> None:
     for name, radius in itertools.product(("gelu", "silu", "lstm"), (0.003, 0.01, 0.03)):
         record.row("widths", f"{name}, radius {radius}", widths, name, radius)
-
-
-if __name__ == "__main__":
-    run("bounds", __doc__, {"speed": speed_part, "widths": widths_part})

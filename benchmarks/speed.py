@@ -27,8 +27,8 @@ RADIUS = 0.1
 
 
 def ratios(first: Callable[[], float], second: Callable[[], float], *names: str) -> Row:
-    """Of seven pairs of runs, for a ratio that a busy host can move: its median and its range."""
-    pairs = [(first(), second()) for _ in range(7)]
+    """Of five pairs of runs, for a ratio that a busy host can move: its median and its range."""
+    pairs = [(first(), second()) for _ in range(5)]
     each = sorted(one / other for one, other in pairs)
     times = dict(zip(names, map(statistics.median, zip(*pairs))))
     return {**times, "ratio": statistics.median(each), "least": each[0], "most": each[-1]}

@@ -43,7 +43,7 @@ class Cover:
         return torch.cat([own, earlier[kept]]), torch.cat([own, later[kept]])
 
     def room_at_once(self, anchors: Anchors, space: OutputSpace) -> Tensor:
-        """Per region, by how much its first anchor alone, or else the clamp, meets all its goals."""
+        """Per region, by how much its first anchor, or else the clamp, meets all its goals."""
         owner, target = self.goals()
         room = torch.full((len(self.regions),), -torch.inf, dtype=torch.float64, device="cpu")
         has_one = torch.isin(owner, anchors.owner)

@@ -56,7 +56,7 @@ class BoxBounds:
             slopes = (bound.slopes * costly[..., None]).amax(1).nan_to_num(0, 0)
             slopes = base.influence.index_add(1, patching.patches.columns, slopes)
             first, last = repair.ends(replace(chosen, path=chosen.path[:, :0]))
-            axes[mine] = best_axis(slopes, *repair.ends(chosen), last - first)
+            axes[mine] = best_axis(slopes, *repair.ends(chosen), last - first, blind=0.1)
         return self.ranks.sum(axes)[boxes]
 
     def bisect(self, boxes: Tensor, axes: Tensor) -> None:

@@ -62,11 +62,12 @@ def bisected(
         take(t, left) for t in (boxes.region, excess, slopes, lower, upper)
     )
     each, atom = excess.min(2)
+    influence = (slopes.abs().sum(2) * (each >= 0)[..., None]).sum(1)
     slopes = slopes.take_along_dim(atom[:, :, None, None], 2)[:, :, 0]  # of each clause's best atom
     worst, clause = each.max(1)
     corner = torch.where(slopes.take_along_dim(clause[:, None, None], 1)[:, 0] > 0, upper, lower)
     whole = take(regions.upper, region) - take(regions.lower, region)
-    axis = best_axis((slopes.abs() * (each >= 0)[..., None]).amax(1), lower, upper, whole)
+    axis = best_axis(influence, lower, upper, whole, blind=0.002)
     is_cut = torch.arange(lower.shape[1], device=axis.device) == axis[:, None]
     cut = (lower / 2 + upper / 2).clamp(lower, upper)
     first = Frontier(region, lower, cut.where(is_cut, upper), worst.where(axis >= 0, -torch.inf))

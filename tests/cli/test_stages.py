@@ -134,7 +134,10 @@ def test_ctrl_c_saves_what_there_is():
     Path("a.yaml").write_text(WIGGLE, "utf-8")
     with pytest.raises(SystemExit):
         main(["fit", "-c", "a.yaml", "--output=out", f"--trainer.callbacks={__name__}.Interrupt"])
-    assert json.loads(Path("out/repair.json").read_text())["certificate"]["proved"] == 0
+    assert (
+        json.loads(Path("out/repair.json").read_text())["certificate"]["properties"][0]["by"]
+        == "anchor"
+    )
     assert main(["fit", "-c", "a.yaml", "--repair=out", "--output=out", "--overwrite"]) == 0
     assert main(["verify", "out"]) == 0
 

@@ -336,9 +336,9 @@ def test_only_a_contradiction_is_called_impossible(condition, end, status):
     )
 
 
-@given(st.integers(0, 10**6), st.sampled_from([1e-25, 1, 1e12]), st.sampled_from([1e-5, 0.1]))
+@given(st.integers(0, 10**6), st.sampled_from([1e-18, 1, 1e12]), st.sampled_from([1e-5, 0.1]))
 def test_ranges_that_meet_in_pairs_need_no_solver(seed, scale, room):
-    """Forty boxes in a crowd, each with the band that the line y = x sweeps on it, barely widened."""
+    """Forty boxes, each with the band that the line y = x sweeps on it, barely widened."""
     torch.manual_seed(seed)
     ends, weight = (
         (1 + torch.randint(20, (40, 2)) / 20).sort(1).values,

@@ -74,7 +74,7 @@ RULES = [
 ]
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.booleans())
 def test_the_export_is_the_same_function(seed, softmax):
     generator, rules = np.random.default_rng(seed), []

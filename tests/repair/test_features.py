@@ -8,7 +8,7 @@ from tests.helpers import Apply, assert_robust, assert_safe, fit, mlp, probes, r
 BARELY = {"pgd_rounds": 0, "fgsm_samples": 0}
 
 
-def backbone(function=lambda x: (40 * x).sin() * 9, head=None):
+def backbone(function=lambda x: (40 * x).atan() * 9, head=None):
     return nn.Sequential(nn.Linear(8, 8), Apply(function), head or nn.Linear(8, 3))
 
 
@@ -27,7 +27,7 @@ def test_the_clamp_proves_the_whole_region_however_poor_the_samples(dose, sampli
         lambda x: x.sign() if x.sum() > 0 else x.exp(),
         lambda x: torch.from_numpy(x.detach().numpy() ** 2),
         lambda x: (
-            x.where((999 * x).sin() < 0.99, torch.nan) / (999 * x).cos().clamp(min=-0.99).add(0.99)
+            x.where((999 * x).atan() < 0.99, torch.nan) / (999 * x).cos().clamp(min=-0.99).add(0.99)
         ),
     ],
 )
@@ -64,12 +64,12 @@ def test_the_papers_form_is_sampled_never_proved():
     ("model", "layer", "message"),
     [
         (
-            Apply(lambda x, a, b: b(a(x).sin()) + x[:, :3], nn.Linear(8, 8), nn.Linear(8, 3)),
+            Apply(lambda x, a, b: b(a(x).atan()) + x[:, :3], nn.Linear(8, 8), nn.Linear(8, 3)),
             "auto",
             "skip connection",
         ),
         (Apply(lambda x, a: a(a(x))[:, :3], nn.Linear(8, 8)), "auto", "called once"),
-        (backbone(), "0", "sin has no rule"),
+        (backbone(), "0", "atan has no rule"),
         (backbone(), "2.weight", "closest names are 0, 1"),
         (Apply(lambda x: x[:, :3]), "auto", "no linear layer"),
     ],

@@ -105,10 +105,8 @@ def differ():
 
     module = PatchRepairModule(mlp(8, 3), robustness())
     two(callbacks=[Drift()]).fit(module)
-    expected = [True, rank == 0, rank == 0] * 2
-    assert (
-        module.certificate.proved.tolist() == module.repaired.verify().proved.tolist() == expected
-    )
+    expected = ("patch", *["anchor" if rank else "patch"] * 2) * 2
+    assert module.certificate.by == module.repaired.verify().by == expected
 
     module = PatchRepairModule(*wiggle(), optimizer=torch.optim.LBFGS, max_iterations=2)
     two().fit(module)  # it reads the loss to decide how often to ask for it
