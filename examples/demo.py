@@ -1,4 +1,4 @@
-"""Trains a small network on real digits, repairs 100 regions, and compares before and after."""
+"""Trains a small network on real digits, repairs 100 regions, and writes a report."""
 
 import logging
 import warnings
@@ -7,7 +7,7 @@ import torch
 from pytorch_lightning import Trainer
 from torch.nn import functional as F
 
-from lightning_patchpro import DeepPoly, LocalRobustness, PatchRepairModule, zoo
+from lightning_patchpro import LocalRobustness, PatchRepairModule, zoo
 
 RADIUS, REGIONS = 0.1, 100
 
@@ -21,14 +21,6 @@ def fooled(network, regions):
         (gradient,) = torch.autograd.grad(F.cross_entropy(scores, regions.labels), points)
         points = (points + RADIUS / 8 * gradient.sign()).clamp(regions.lower, regions.upper)
     return broken
-
-
-@torch.no_grad()
-def proved_by_bound(network, regions):
-    classes = torch.eye(10)
-    others_minus_label = classes - classes[regions.labels, None]
-    upper = DeepPoly(network, rounding=True)(regions.lower, regions.upper, others_minus_label).upper
-    return (upper < 0).sum(1) == 9
 
 
 def main():
@@ -45,22 +37,21 @@ def main():
     print(f"Repairing {len(regions)} regions of radius {RADIUS} in which PGD fools it ...")
     module = PatchRepairModule(model, regions)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    Trainer(max_epochs=-1, enable_model_summary=False, **quiet).fit(module)
+    Trainer(**quiet).fit(module)
     print(f"\n{module.certificate}\n")
 
     networks = (model, module.repaired)
     rows = {
         "": ["before", "after"],
         "attacks that succeed": [int(fooled(network, regions).sum()) for network in networks],
-        "regions proved": [
-            int(p.sum()) for p in (proved_by_bound(model, regions), module.certificate.proved)
-        ],
         "clean accuracy": [
             f"{(n(images).argmax(1) == labels).float().mean():.1%}" for n in networks
         ],
     }
     for name, (before, after) in rows.items():
         print(f"{name:<22}{before:>8}{after:>8}")
+    module.repaired.report("report.html", data=images)
+    print("\nWrote report.html")
 
 
 if __name__ == "__main__":

@@ -39,8 +39,8 @@ class Attack:
     size `alpha` is a share of the box's width.
 
     Args:
-        name: `"FGSM"`, `"PGD"`, `"AutoAttack"` or any other class of torchattacks, or the dotted
-            path of a class with the same interface.
+        name: FGSM, BIM, RFGSM, PGD, MIFGSM, NIFGSM, APGD, APGDT, FAB, Square or AutoAttack, or
+            the dotted path of a class like them. Other classes of torchattacks may not run.
         options: Arguments for that class. AutoAttack takes `steps` and `n_queries`, and by
             default runs the original's 100 steps, where torchattacks runs 10.
     """

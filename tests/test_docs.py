@@ -11,6 +11,8 @@ import torch
 import lightning_patchpro
 from lightning_patchpro.bounds.builder import RULES
 from lightning_patchpro.cli import main
+from lightning_patchpro.evaluation import report
+from tests.cli.test_files import write_inputs
 from tests.helpers import ROOT, mlp, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,11 +22,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.filterwarnings("ignore:`max_epochs` was not set", "ignore:Checkpoint directory")
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_the_python_on_a_page_runs_from_top_to_bottom(page):
+def test_the_python_on_a_page_runs_from_top_to_bottom(page, monkeypatch):
+    monkeypatch.setattr(report, "CHECK_SECONDS", 1.0)
     code, rules = "\n".join(blocks(page, "python")), dict(RULES)
     assert "assert" in code
     try:
@@ -48,6 +51,15 @@ def test_the_config_in_the_docs_runs(capsys):
     np.savez("train.npz", x=inputs.numpy(), y=model(inputs).argmax(1).numpy())
     assert main(["fit", "--config", "a.yaml", "--data.count", "2"]) == 0
     assert "proved 2/2" in capsys.readouterr().out
+
+
+def test_the_recipe_for_files_runs():
+    write_inputs()
+    Path("my net.onnx").rename("net.onnx"), Path("limit.vnnlib").rename("prop.vnnlib")
+    Path("inputs.csv").write_text("0.5\n7\n")
+    (block,) = blocks(ROOT / "docs/recipes.md", "sh")
+    assert [main(shlex.split(line, comments=True)[1:]) for line in block.splitlines()] == [0] * 3
+    assert "1 of 2 change" in Path("fixed/report.html").read_text("utf-8")
 
 
 def test_the_commands_in_the_docs_parse():
@@ -109,7 +121,8 @@ def test_imports_point_one_way():
 
 def test_the_demo():
     output = python(ROOT / "examples/demo.py").stdout
-    assert re.search(r"attacks that succeed +100 +0\nregions proved +0 +100\n", output)
+    assert re.search(r"proved 100/100\n(.*\n)+attacks that succeed +100 +0\n", output)
+    assert "100 violated before" in Path("report.html").read_text("utf-8")
 
 
 def test_the_acas_xu_picture(data):

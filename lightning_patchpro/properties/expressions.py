@@ -58,7 +58,9 @@ def scaled(expression: Expression, factor: float) -> Expression:
 
 def negated(formula: Expression) -> Expression:
     if isinstance(formula, Linear):
-        return replace(scaled(formula, -1), or_equal=not formula.or_equal)  # type: ignore[call-arg]
+        spend(1 + len(formula.weights))
+        weights = {k: -w for k, w in formula.weights.items()}
+        return Linear(weights, -formula.constant, not formula.or_equal)
     return Extreme(not formula.is_maximum, list(map(negated, formula.parts)))
 
 
