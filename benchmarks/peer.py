@@ -87,7 +87,7 @@ class Plain(nn.Module):
         for node in network.children():
             self.layers.append(_layer(node))
             self.steps.append((node.sources, node.outputs[0]))
-        self.input_name = network.input_name
+        self.input_name = self.steps[0][0][0]
 
     def forward(self, x: Tensor) -> Tensor:
         values = {self.input_name: x}

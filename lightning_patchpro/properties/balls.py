@@ -111,9 +111,9 @@ def automatic_radius(centres: Tensor, labels: Tensor, reference: Any, norm: floa
 def _with_own(points: Tensor, labels: Tensor, reference: Any) -> Iterator[tuple[Tensor, Tensor]]:
     yield from zip(points.split(256), labels.split(256))
     if isinstance(reference, tuple | list) and len(reference) == 2:
-        inputs, theirs = reference[0], as_labels(reference[1], len(reference[0]))
+        rows, classes = reference[0], as_labels(reference[1], len(reference[0]))
         batches: Any = (
-            (inputs[k : k + 256], theirs[k : k + 256]) for k in range(0, len(theirs), 256)
+            (rows[k : k + 256], classes[k : k + 256]) for k in range(0, len(classes), 256)
         )
     else:
         loader = DataLoader(reference, 256) if isinstance(reference, Dataset) else reference

@@ -63,8 +63,8 @@ def test_balls_that_do_not_meet_may_differ_where_their_boxes_overlap():
 
 @pytest.mark.parametrize(("norm", "expected"), [(2, [2.5, 0.5]), (math.inf, [2, 0.5])])
 def test_the_automatic_radius(norm, expected):
-    others = torch.tensor([[0.0, 0.1], [3, 5], [9, 9]]), torch.tensor([0, 0, 2])
-    for reference in (others, DataLoader(TensorDataset(*others), 2)):
+    others = torch.tensor([[9, 9]] * 600 + [[0.0, 0.1], [3, 5]]), torch.tensor([2] * 600 + [0, 0])
+    for reference in (others, DataLoader(TensorDataset(*others), 200)):
         regions = LocalRobustness(
             [[0, 0], [3, 4]], [0, 1], "auto", None, norm=norm, reference=reference
         )
