@@ -61,5 +61,7 @@ def test_errors_name_the_way_out(monkeypatch):
 def test_the_other_attacks_that_the_docs_name(name):
     lower = torch.full((3, 2), -0.5)
     options = {"n_queries": 50} if name == "Square" else {"steps": 20}
-    found = Attack(name, **options)(sum_is_positive, lower, lower + 2, torch.zeros(3, dtype=torch.long))
+    found = Attack(name, **options)(
+        sum_is_positive, lower, lower + 2, torch.zeros(3, dtype=torch.long)
+    )
     assert ((lower <= found) & (found <= lower + 2)).all() and (found.sum(1) <= 0).all()

@@ -14,6 +14,7 @@ from ..properties.regions import Regions
 from ..properties.sampling import finite_part
 from ..repair.anchors import Anchors
 from ..repair.cover import VAST, Case, Cover
+from .guesses import guesses
 from .solver import GaveUp, Solution, solve
 
 MAX_WORK = 500_000
@@ -60,63 +61,6 @@ def find_anchors(
                         points[k] = regions.centre[k] if fault.point is None else fault.point
         if len(reasons) == known:
             return _gathered(guessed, solved, reasons, points)
-
-
-def guesses(cover: Cover, space: OutputSpace) -> Tensor:
-    """An output per region, in closed form, that is right for ranges, labels and single ORs.
-
-    It starts in the middle of the ranges that the region and its overlaps give, and goes against
-    the sum of the region's other inequalities until each holds with room.
-    """
-    table = cover.regions.table
-    firsts = []
-    ends = torch.full(
-        (2, table.starts[-1], space.size), torch.inf, dtype=torch.float64, device="cpu"
-    )
-    for start, block in zip(table.starts, table.blocks):
-        own = block.on_outputs(space.size)
-        atom = (own.weight != 0).any(3).byte().argmax(2)[..., None]  # the first that can move
-        index, weight = (
-            t.take_along_dim(atom[..., None], 2)[:, :, 0] for t in (own.index, own.weight.double())
-        )
-        limit = own.limit.gather(2, atom)[..., 0].double()
-        sole = (weight.count_nonzero(2) == 1) & (space.softmax is None)
-        place, factor = (index * (weight != 0)).sum(2) * sole, weight.sum(2) * sole
-        for end, sign in zip(ends[:, start : start + len(block)], (-1, 1)):
-            end.scatter_reduce_(
-                1, place, (limit / factor.abs()).where(sign * factor > 0, torch.inf), "amin"
-            )
-        firsts.append((index, weight * ~sole[..., None], limit))
-    owner, target = cover.goals()
-    joint = ends[:, table.kind]
-    for run in (owner != target).nonzero()[:, 0].split(max(1, 2**21 // space.size)):
-        theirs = ends[:, table.kind[target[run]]]
-        joint.scatter_reduce_(1, owner[run, None].expand_as(theirs), theirs, "amin")
-    low, high = -joint[0], joint[1]
-    value = torch.where(low.isinf(), high - high.abs().clamp(min=1), low + low.abs().clamp(min=1))
-    value = (low / 2 + high / 2).where(low.isfinite() & high.isfinite(), value).nan_to_num(0, 0, 0)
-    for (_, regions, kinds), first in zip(table.parts(), firsts):
-        for run in torch.arange(len(regions), device="cpu").split(
-            max(1, 2**21 // first[0][0].numel())
-        ):
-            value[regions[run]] = _pushed(
-                value[regions[run]], *(part[kinds[run]] for part in first)
-            )
-    if (tied := space.distributions("cpu")) is not None:
-        scores = value[:, tied]
-        value[:, tied] = (10 * scores / scores.abs().amax(2, keepdim=True)).nan_to_num(0).softmax(2)
-    return value.float()
-
-
-def _pushed(value: Tensor, index: Tensor, weight: Tensor, limit: Tensor) -> Tensor:
-    def left(outputs: Tensor) -> Tensor:
-        return (outputs.gather(1, index.flatten(1)).view_as(weight) * weight).sum(2)
-
-    length = weight.norm(dim=2)
-    normal = (weight / length[..., None]).nan_to_num(0)
-    direction = torch.zeros_like(value).scatter_add_(1, index.flatten(1), -normal.flatten(1))
-    needed, drop = left(value) - limit + length.maximum(limit.abs()), -left(direction)
-    return value + direction * (needed / drop).where(drop > 0, 0).amax(1, keepdim=True).relu()
 
 
 class _Search:

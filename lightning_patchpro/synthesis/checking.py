@@ -4,7 +4,6 @@ import math
 import sys
 import time
 from collections import Counter
-from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
@@ -19,13 +18,11 @@ from ..properties.arguments import as_amount
 from ..properties.regions import Regions
 from ..properties.rule import Rule
 from ..repair.search import ascend, batch_size, random_starts
-from ..terminal import Bar, printable
+from ..terminal import Bar
+from .findings import Findings
 from .fitting import base_for, regions_for
 from .frontier import Frontier, bisected
 from .sources import read_properties
-
-VERDICTS = ("holds", "violated", "unknown")
-SHOWN = 10
 
 SLOWEST = 4e9
 """Multiply-adds a second. A box that would overrun the time at this pace is not bounded."""
@@ -35,52 +32,6 @@ ROUND = 0.25
 
 MOST_VALUES = 2**24
 """In the corners of the open boxes."""
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Findings:
-    """One entry per property, in the order given. It prints as a short table.
-
-    Attributes:
-        verdict: `"holds"`, which is a proof about float32; `"violated"`; or `"unknown"`.
-        counterexamples: For each violated property, by index: an input on which the model fails it.
-        names: As in `Certificate`.
-    """
-
-    verdict: tuple[str, ...]
-    counterexamples: dict[int, Tensor]
-    names: tuple[str, ...]
-
-    def __len__(self) -> int:
-        return len(self.verdict)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The same, ready for JSON."""
-        found = {k: point.tolist() for k, point in self.counterexamples.items()}
-        rows = enumerate(zip(self.names, self.verdict))
-        return {
-            **{verdict: self.verdict.count(verdict) for verdict in VERDICTS},
-            "properties": [
-                {"name": n, "verdict": v, "counterexample": found.get(k)} for k, (n, v) in rows
-            ],
-        }
-
-    def __repr__(self) -> str:
-        shown = list(range(len(self)))
-        if len(self) > SHOWN:
-            shown = sorted(
-                shown, key=lambda k: (k not in self.counterexamples, self.verdict[k] == "holds")
-            )[:SHOWN]
-        labels = [printable(self.names[k]) or str(k) for k in shown]
-        width = max(len("property"), *map(len, labels))
-        lines = [f"{'property':<{width}}  verdict"]
-        for k, label in zip(shown, labels):
-            values = self.counterexamples[k].flatten().tolist() if k in self.counterexamples else []
-            listed = ", ".join([*(f"{v:.6g}" for v in values[:6]), *["..."] * (len(values) > 6)])
-            lines.append(f"{label:<{width}}  {self.verdict[k]}{f' at [{listed}]' * bool(values)}")
-        if len(shown) < len(self):
-            lines.append(f"... and {len(self) - len(shown)} more")
-        return "\n".join([*lines, ", ".join(f"{v} {self.verdict.count(v)}" for v in VERDICTS)])
 
 
 def check(
