@@ -26,10 +26,8 @@ def measure(name: str) -> Row:
     module, seconds = timed_fit(model, box)
     large, large_seconds = timed_fit(model, box, patch_widths=[50] * 6)
     lower, upper = box.lower.expand(SAMPLES, -1), box.upper.expand(SAMPLES, -1)
-    inside, anywhere = (
-        random_points(lower, upper, 0),
-        random_points(*DOMAIN[:, None].expand(-1, SAMPLES, -1), 1),
-    )
+    inside = random_points(lower, upper, 0)
+    anywhere = random_points(*DOMAIN[:, None].expand(-1, SAMPLES, -1), 1)
     # Where violations are too rare to sample, they come from around the one that `check` finds.
     climbed = [
         x[unsafe(model(x))]

@@ -52,10 +52,8 @@ def measure(name: str, kind: str) -> Row:
         rows = list(zoo.ImageFolder(subjects.data("imagenet")))
         model = zoo.image_classifier(name).eval()
         images, labels = torch.stack([x for x, _ in rows]), torch.tensor([int(y) for _, y in rows])
-    half, right = (
-        len(images) // 2,
-        torch.cat([model(part) for part in images.split(50)]).argmax(1) == labels,
-    )
+    half = len(images) // 2
+    right = torch.cat([model(part) for part in images.split(50)]).argmax(1) == labels
     wrong = (~right[:half]).nonzero()[:, 0]
     settings = {
         "balls": {"radius": "auto", "norm": 2, "reference": (images[:half], labels[:half])},

@@ -26,17 +26,13 @@ def served(name: str, count: int) -> tuple[dict[str, list[Callable[..., Any]]], 
     options: dict[str, Any] = {}
     if name == "resnet20":
         images, labels = subjects.cifar10()[:count]
-        model, regions, unseen = (
-            subjects.resnet20(),
-            LocalRobustness(images, labels, "4/255"),
-            images.flip(3),
-        )
+        model = subjects.resnet20()
+        regions = LocalRobustness(images, labels, "4/255")
+        unseen = images.flip(3)
         options = {"feature_layer": "auto", "sampling": {"pgd_rounds": 0, "fgsm_samples": 1}}
     else:
-        model, unseen = (
-            subjects.mnist_network("fnn_big"),
-            zoo.mnist(subjects.data("mnist"), False)[:][0],
-        )
+        model = subjects.mnist_network("fnn_big")
+        unseen = zoo.mnist(subjects.data("mnist"), False)[:][0]
         regions = subjects.mnist_regions(model, 0.1, count)
         if "balls" in name:
             others = zoo.mnist(subjects.data("mnist"))[:]

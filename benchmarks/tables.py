@@ -258,10 +258,8 @@ def on_imagenet(name: str, count: int = 4) -> Row:
         "proved": by_patch(module),
         "seconds": seconds,
     }
-    attack, boxes = (
-        Attack("PGD", steps=10, alpha=0.125),
-        (regions.lower, regions.upper, regions.labels),
-    )
+    attack = Attack("PGD", steps=10, alpha=0.125)
+    boxes = (regions.lower, regions.upper, regions.labels)
     on_base, fresh = attack(lambda x: base(x)[0], *boxes), attack(repaired, *boxes)
     wrong = [base(on_base)[0].argmax(1) != regions.labels]
     wrong.append(

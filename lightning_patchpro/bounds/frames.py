@@ -14,7 +14,7 @@ from .operators.pooling import MaxPool
 from .operators.selection import WindowSum
 
 WORTH = 1.0
-"""Rows stay windowed while a window is at most this share of its image."""
+"""Rows stay windowed while a window is at most this share of its image. 0 makes all whole."""
 
 
 class Span(NamedTuple):

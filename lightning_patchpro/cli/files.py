@@ -26,11 +26,11 @@ from ..serving.files import Directory, write_file
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
 from ..synthesis.checking import Checker
-from ..synthesis.conclusion import verdict
 from ..synthesis.options import Options, Schedule
 from ..synthesis.ranks import Ranks
 from ..synthesis.refinement import solve
 from ..synthesis.sources import is_folder, read_properties
+from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar, printable
 

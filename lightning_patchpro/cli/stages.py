@@ -19,8 +19,8 @@ from pytorch_lightning.cli import (
 from ..base.adapter import picked
 from ..formats.files import read_bytes, read_text
 from ..serving.files import Directory
-from ..synthesis.conclusion import verdict
 from ..synthesis.ranks import Ranks
+from ..synthesis.summary import verdict
 from ..training.standalone import PatchRepairModule, RepairDataModule
 
 MAX_CONFIG_BYTES = 2**24
@@ -89,23 +89,15 @@ class _Cli(LightningCLI):
         try:
             self.trainer.fit(**arguments)
         except SystemExit:
-            run = self.model._task.run
-            if self.trainer.interrupted and run is not None and run.initialised:
+            if self.trainer.interrupted and self.model.has_started:
                 self._save()  # Ctrl-C: what is proved so far is still true
             raise
         self._save()
 
     def predict(self, **arguments: Any) -> None:
         batches: Any = self.trainer.predict(**{**arguments, "return_predictions": True}) or []
-        batches = [
-            picked(
-                batch,
-                None
-                if isinstance(batch, torch.Tensor)
-                else self.model.repaired.record().repair.base.key,
-            )
-            for batch in batches
-        ]
+        key = self.model.repaired.record().repair.base.key
+        batches = [b if isinstance(b, torch.Tensor) else picked(b, key) for b in batches]
         shares = Ranks.of(self.trainer).gather([row for batch in batches for row in batch.cpu()])
         if self.trainer.is_global_zero:  # rank r got rows r, r + ranks, ...
             rows = [shares[k % len(shares)][k // len(shares)] for k in range(sum(map(len, shares)))]

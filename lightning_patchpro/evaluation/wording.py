@@ -37,7 +37,8 @@ def region_in_words(regions: Regions, region: int) -> str:
         return f"within {(upper - centre).maximum(centre - lower).max():.4g} of one input"
     limited = ((lower > -UNBOUNDED) | (upper < UNBOUNDED)).nonzero()[:, 0].tolist()
     ranges = [_range(k, float(lower[k]), float(upper[k])) for k in limited[:LISTED]]
-    return (f"where {_some(ranges, len(limited), ', ')}" if limited else "for all inputs") + fade
+    where = f"where {_some(ranges, len(limited), ', ')}" if limited else "for all inputs"
+    return where + " (up to ±1e30 for those that the rule names)" * regions.cut_short(region) + fade
 
 
 def _range(k: int, low: float, high: float) -> str:

@@ -55,10 +55,8 @@ class OutputSpace:
         """The conditions that outputs give `labels [regions, ...]`, and lead by `margin`."""
         shape = [size for size in self.shape if size > 1]
         given = [size for size in labels.shape[1:] if size > 1]
-        flat, labels = (
-            torch.arange(self.size, device=labels.device),
-            labels.reshape(len(labels), -1),
-        )
+        flat = torch.arange(self.size, device=labels.device)
+        labels = labels.reshape(len(labels), -1)
         if given == shape:
             _check_range(labels, 2, "each output says yes or no")
             if self.threshold is None:

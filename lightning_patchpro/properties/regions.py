@@ -130,6 +130,11 @@ class Regions(nn.Module):
         """Which regions have no end along some input."""
         return (self.lower.amin(1) <= -UNBOUNDED) | (self.upper.amax(1) >= UNBOUNDED)
 
+    def cut_short(self, region: int | slice = slice(None)) -> bool:
+        """Whether any of these regions ends at `FARTHEST_NAMED` along some input."""
+        lower, upper = self.lower[region], self.upper[region]
+        return bool(((lower == -FARTHEST_NAMED) | (upper == FARTHEST_NAMED)).any())
+
     def tensors(self) -> dict[str, Tensor]:
         return {**self.state_dict(), "ball": self.ball}
 

@@ -212,10 +212,8 @@ def on_arrival(
     capacity: int,
 ) -> Allocated | None:
     """Automatic mode: open a region around each point that none holds, one point after another."""
-    ball, room = (
-        repair.regions.ball.float(),
-        capacity - (0 if allocated is None else len(allocated)),
-    )
+    ball = repair.regions.ball.float()
+    room = capacity - (0 if allocated is None else len(allocated))
     inside = (points >= ball[1].to(points)) & (points <= ball[2].to(points)) & points.isfinite()
     free = inside.all(1).index_fill_(0, served, False)
     if allocated is not None:

@@ -120,10 +120,8 @@ class Anchors(nn.Module):
             far = lower.abs().maximum(upper.abs())
             slope, column = self.slope[anchor].double(), self.column[anchor]
             reach = reach + (slope.abs() * far.gather(1, column.flatten(1)).view_as(slope)).sum(2)
-            pair, direct = (
-                torch.arange(len(anchor), device="cpu").view(-1, 1, 1, 1),
-                given.on_inputs(outputs),
-            )
+            pair = torch.arange(len(anchor), device="cpu").view(-1, 1, 1, 1)
+            direct = given.on_inputs(outputs)
             size = (own.products(reach).abs() + direct.products(far).abs()).sum(
                 -1
             ) + given.limit.abs()

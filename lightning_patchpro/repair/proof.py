@@ -117,14 +117,10 @@ class BaseBound:
             if not finite.all():
                 coefficients[~finite] = 0
             place = boxes[run], slice(conditions.rows)
-            self.coefficients[place], self.offset[place] = (
-                coefficients,
-                offset.where(finite, torch.inf),
-            )
-            self.scale[place], self.influence[boxes[run]] = (
-                scale.where(finite, 0),
-                influence.nan_to_num(0, 0),
-            )
+            self.coefficients[place] = coefficients
+            self.offset[place] = offset.where(finite, torch.inf)
+            self.scale[place] = scale.where(finite, 0)
+            self.influence[boxes[run]] = influence.nan_to_num(0, 0)
 
     def first_rows(self, rows: int) -> "BaseBound":
         coefficients, offset, scale = (

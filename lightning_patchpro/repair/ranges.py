@@ -42,11 +42,9 @@ def _inner_ranges(table: ConditionTable) -> tuple[Tensor, Tensor, Tensor]:
     """Per kind: whether it is only ranges, and ends `[kinds, outputs]` that the clamp's enclose."""
     parts = []
     for block in table.blocks:
-        index, weight, limit = (
-            block.index[:, :, 0],
-            block.weight[:, :, 0].double(),
-            block.limit[:, :, 0].double(),
-        )
+        index = block.index[:, :, 0]
+        weight = block.weight[:, :, 0].double()
+        limit = block.limit[:, :, 0].double()
         has_no_or = (block.index == block.index[:, :, :1]) & (
             block.weight == block.weight[:, :, :1]
         )

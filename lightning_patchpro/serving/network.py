@@ -301,10 +301,8 @@ class RepairedNetwork(Derived):
         found = counterexamples(
             self.flat, regions, regions.label.new_tensor(wanted), self._repair.anchors.witnesses()
         )
-        self._certificate, self._capacity = (
-            replace(self._certificate, counterexamples=found),
-            capacity,
-        )
+        self._certificate = replace(self._certificate, counterexamples=found)
+        self._capacity = capacity
 
 
 _NO_TRACING = (

@@ -46,12 +46,10 @@ def check_regions(regions: Regions) -> None:
 def check_repair(
     repair: Repair, allocated: dict[str, Tensor], certificate: Certificate | None, capacity: Any
 ) -> None:
-    base, patching, patches, boxes = (
-        repair.base,
-        repair.patching,
-        repair.patching.patches,
-        repair.boxes,
-    )
+    base = repair.base
+    patching = repair.patching
+    patches = repair.patching.patches
+    boxes = repair.boxes
     count, inputs = repair.regions.lower.shape
     read = inputs if patching.feature_lower is None else patching.feature_lower.shape[1]
     tied = base.space.softmax

@@ -1,18 +1,14 @@
 """From a repair in training to a repaired network, by a last check of its weights."""
 
-from collections import Counter
-
 import torch
 from torch import Tensor
 
 from ..base.digest import digest, state_of
 from ..repair import proof
-from ..repair.certificate import Certificate
 from ..repair.repair import Repair
 from ..repair.verdicts import certify
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
-from ..terminal import printable
 from .patch_training import PatchTraining
 
 
@@ -44,37 +40,6 @@ def conclude(training: PatchTraining, *, alone: bool = False) -> RepairedNetwork
         if not training.ranks.agree(hashes):
             return conclude(training, alone=True)
     return RepairedNetwork(record, search=True)
-
-
-def verdict(repaired: RepairedNetwork, *, brief: bool = False) -> str:
-    """The certificate as it is printed. With `brief`, only its last line if all is proved."""
-    record = repaired.record()
-    assert record.certificate is not None
-    table = repr(record.certificate)
-    if brief and record.certificate.proved.all():
-        table = table.rpartition("\n")[2]
-    return "\n".join([*_fallback_notes(record.repair, record.certificate), table])
-
-
-def _fallback_notes(repair: Repair, certificate: Certificate) -> list[str]:
-    """A line for each cause for which anchors carry proofs."""
-    refusal, regions = repair.base.refusal, repair.regions
-    no_patch = "the model has no bound"
-    if refusal is not None:
-        no_patch += f" ({printable(refusal.faults[0]).rstrip('.')})"
-    elif repair.base.graph is not None:
-        no_patch = "a bound would cost too much"
-    unbounded = regions.unbounded().tolist()
-    causes = Counter(
-        no_patch
-        if repair.base.graph is None or not (boxes or endless)
-        else "the patch stopped gaining"
-        if boxes
-        else "a box without an end has no bound"
-        for by, boxes, endless in zip(certificate.by, certificate.boxes.tolist(), unbounded)
-        if by == "anchor"
-    )
-    return [f"Anchors prove {n} of {len(regions)}: {cause}." for cause, n in causes.items()]
 
 
 @torch.no_grad()

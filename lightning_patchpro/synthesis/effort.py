@@ -40,11 +40,9 @@ class Patience:
     """
 
     def __init__(self, repair: Repair) -> None:
-        graph, rows, sizes = (
-            repair.base.graph,
-            repair.regions.table.rows,
-            repair.patching.patches.sizes,
-        )
+        graph = repair.base.graph
+        rows = repair.regions.table.rows
+        sizes = repair.patching.patches.sizes
         self._bound = 0 if graph is None else operations(graph, rows)
         self._step = PER_COEFFICIENT * (rows + sum(sizes[1:])) * sum(sizes[:-1])
         self.trail = torch.zeros(0, len(repair.patching.patches), device="cpu")
@@ -65,8 +63,6 @@ class Patience:
         return {"trail": self.trail, "spent": float(self.spent), "allowed": float(self.allowed)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.trail, self.spent, self.allowed = (
-            state["trail"].cpu(),
-            int(state["spent"]),
-            int(state["allowed"]),
-        )
+        self.trail = state["trail"].cpu()
+        self.spent = int(state["spent"])
+        self.allowed = int(state["allowed"])

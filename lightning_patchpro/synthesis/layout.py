@@ -85,10 +85,8 @@ def ready_to_train(record: RepairRecord, options: Options) -> None:
 def _anchors(
     base: Base, regions: Regions, overlaps: Overlaps, earlier: RepairRecord | None
 ) -> Anchors:
-    settled, device = (
-        torch.zeros(len(regions), dtype=torch.bool, device="cpu"),
-        regions.lower.device,
-    )
+    settled = torch.zeros(len(regions), dtype=torch.bool, device="cpu")
+    device = regions.lower.device
     if earlier is not None and earlier.certificate is not None:
         settled[: len(earlier.certificate)] = earlier.certificate.proved
     anchors = find_anchors(

@@ -248,10 +248,8 @@ def _linprog(
 
     def matrix(rows: list[dict[int, float]]) -> "sparse.csr_array":
         starts = np.cumsum([0, *map(len, rows)])
-        values, columns = (
-            [w for row in rows for w in row.values()],
-            [k for row in rows for k in row],
-        )
+        values = [w for row in rows for w in row.values()]
+        columns = [k for row in rows for k in row]
         return sparse.csr_array((values, columns, starts), (len(rows), len(cost)))
 
     try:

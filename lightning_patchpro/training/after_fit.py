@@ -18,10 +18,10 @@ from ..serving.files import Directory
 from ..serving.network import RepairedNetwork
 from ..synthesis.adversarial import AdversarialRegions, NothingToRepair
 from ..synthesis.batches import Fed, deal, hook_owner
-from ..synthesis.conclusion import verdict
 from ..synthesis.options import Options, Schedule, with_defaults
 from ..synthesis.ranks import Ranks
 from ..synthesis.refinement import solve
+from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..zoo.weights import load_weights
 from .folders import log_folder

@@ -16,12 +16,13 @@ from ..repair.certificate import Certificate
 from ..serving.export import export_onnx
 from ..serving.network import RepairedNetwork
 from ..synthesis.adversarial import AdversarialRegions
-from ..synthesis.conclusion import conclude, verdict
+from ..synthesis.conclusion import conclude
 from ..synthesis.optimizer import PolyakDescent, check_optimizer
 from ..synthesis.options import Options, Sampling, Schedule
 from ..synthesis.patch_training import PatchTraining
 from ..synthesis.ranks import Ranks
 from ..synthesis.refinement import show_progress
+from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar
 from . import board
@@ -130,6 +131,11 @@ class ModuleLogic(EvaluationHooks):
     def certificate(self) -> Certificate:
         """The verdict on each property, from a last check of the final weights."""
         return self.repaired.certificate
+
+    @property
+    def has_started(self) -> bool:
+        """Whether training has got far enough for an interrupted fit to have a result."""
+        return self._task.run is not None and self._task.run.initialised
 
     def forward(self, x: Tensor) -> Any:
         return self.repaired(x)

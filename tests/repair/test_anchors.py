@@ -19,11 +19,13 @@ from lightning_patchpro import (
     SafetyProperty,
     read_network,
 )
+from lightning_patchpro.evaluation.wording import region_in_words
 from lightning_patchpro.properties.outputs import OutputSpace
 from lightning_patchpro.properties.regions import Regions
 from lightning_patchpro.repair.anchors import Anchors
 from lightning_patchpro.repair.dose.demands import Blocks, Demands
 from lightning_patchpro.synthesis import effort
+from lightning_patchpro.synthesis.summary import verdict
 from tests.helpers import (
     Apply,
     assert_robust,
@@ -101,6 +103,16 @@ def test_a_band_equals_a_clamp(inputs, outputs):
     assert ((served > low) & (served < high)).all() and torch.equal(served[clear], plain[clear])
 
 
+@pytest.mark.parametrize(("slope", "is_cut"), [(0, False), (2, True)])
+def test_a_region_that_ends_short_of_infinity_is_said_to(slope, is_cut):
+    rule = Rule(lambda x, y: y[0] > slope * x[0], [-torch.inf], torch.inf)
+    module = PatchRepairModule(nn.Linear(1, 1), rule)
+    trainer().fit(module)
+    assert module.certificate.proved.all()
+    assert ("1e30" in verdict(module.repaired)) == is_cut
+    assert ("1e30" in region_in_words(module.repaired.record().repair.regions, 0)) == is_cut
+
+
 def test_patches_come_first_and_the_table_says_which(capsys):
     model, limit = wiggle()
     narrow = SafetyProperty([3.0], [4e6], [[1], [-1]], [1e-3, 0])
@@ -108,9 +120,8 @@ def test_patches_come_first_and_the_table_says_which(capsys):
     trainer(enable_progress_bar=True).fit(module)
     assert module.certificate.by == ("patch", "anchor")
     assert "Anchors prove 1 of 2: the patch stopped gaining.\n" in capsys.readouterr().out
-    assert "proved    patch" in str(module.certificate) and "proved    anchor" in str(
-        module.certificate
-    )
+    assert "proved    patch" in str(module.certificate)
+    assert "proved    anchor" in str(module.certificate)
     points = torch.tensor([[0.5], [3.5]])
     minimal, module.repaired.dose = module.repaired(points), "full"
     assert (module.repaired(points) == minimal).flatten().tolist() == [False, True]

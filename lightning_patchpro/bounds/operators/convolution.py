@@ -75,10 +75,8 @@ class Convolution(Affine):
         )
         for y, x in itertools.product(range(down), range(across)):
             (row, y_phase), (column, x_phase) = divmod(y + top, down), divmod(x + left, across)
-            target, phase = (
-                pulled[:, :, y::down, x::across],
-                full[:, y_phase, x_phase, :, row:, column:],
-            )
+            target = pulled[:, :, y::down, x::across]
+            phase = full[:, y_phase, x_phase, :, row:, column:]
             height, width = map(min, target.shape[2:], phase.shape[2:])
             target[:, :, :height, :width] = phase[:, :, :height, :width]
         return pulled

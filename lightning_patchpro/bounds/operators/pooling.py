@@ -103,10 +103,8 @@ def _windows(
         members, counts = torch.arange(size)[:, None], torch.ones(size, 1, dtype=torch.long)
         if axis in pools:
             members, counts = _present(*pools[axis](size, graph.shape[axis] if kept else 1), size)
-        members, shares = (
-            members.to(index),
-            graph.tensor(counts > 0) / counts.clamp(min=1).to(index),
-        )
+        members = members.to(index)
+        shares = graph.tensor(counts > 0) / counts.clamp(min=1).to(index)
         index = (index[:, None, :, None] * size + members[:, None]).flatten(0, 1).flatten(1)
         weight = (weight[:, None, :, None] * shares[:, None]).flatten(0, 1).flatten(1)
     return node, index, weight

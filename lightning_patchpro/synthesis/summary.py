@@ -1,0 +1,41 @@
+"""What a fit says of its result."""
+
+from collections import Counter
+
+from ..repair.certificate import Certificate
+from ..repair.repair import Repair
+from ..serving.network import RepairedNetwork
+from ..terminal import printable
+
+
+def verdict(repaired: RepairedNetwork, *, brief: bool = False) -> str:
+    """The certificate as it is printed. With `brief`, only its last line if all is proved."""
+    record = repaired.record()
+    assert record.certificate is not None
+    table = repr(record.certificate)
+    if brief and record.certificate.proved.all():
+        table = table.rpartition("\n")[2]
+    notes = _fallback_notes(record.repair, record.certificate)
+    if record.repair.regions.cut_short():
+        notes.append("An unbounded input that an output is compared with is covered up to 1e30.")
+    return "\n".join([*notes, table])
+
+
+def _fallback_notes(repair: Repair, certificate: Certificate) -> list[str]:
+    """A line for each cause for which anchors carry proofs."""
+    base, regions = repair.base, repair.regions
+
+    def cause(boxes: int, is_unbounded: bool) -> str:
+        if base.refusal is not None:
+            return f"the model has no bound ({printable(base.refusal.faults[0]).rstrip('.')})"
+        if base.graph is None:
+            return "the model has no bound"
+        if boxes:
+            return "the patch stopped gaining"
+        if is_unbounded:
+            return "a box without an end has no bound"
+        return "a bound would cost too much"
+
+    each = zip(certificate.by, certificate.boxes.tolist(), regions.unbounded().tolist())
+    causes = Counter(cause(boxes, unbounded) for by, boxes, unbounded in each if by == "anchor")
+    return [f"Anchors prove {n} of {len(regions)}: {why}." for why, n in causes.items()]
