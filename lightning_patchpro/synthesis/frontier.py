@@ -67,7 +67,7 @@ def bisected(
     worst, clause = each.max(1)
     corner = torch.where(slopes.take_along_dim(clause[:, None, None], 1)[:, 0] > 0, upper, lower)
     whole = take(regions.upper, region) - take(regions.lower, region)
-    axis = best_axis(influence, lower, upper, whole, blind=0.002)
+    axis = best_axis(influence, lower, upper, whole, blind=0.01)
     is_cut = torch.arange(lower.shape[1], device=axis.device) == axis[:, None]
     cut = (lower / 2 + upper / 2).clamp(lower, upper)
     first = Frontier(region, lower, cut.where(is_cut, upper), worst.where(axis >= 0, -torch.inf))
