@@ -23,6 +23,12 @@ OPSET, IR_VERSION = 18, 8
 
 
 def export_onnx(record: RepairRecord) -> bytes:
+    data = _written(record)  # the graph, a copy of all weights, is freed before the file is run
+    _try_out(data, record)
+    return data
+
+
+def _written(record: RepairRecord) -> bytes:
     repair, base = record.repair, record.repair.base
     assert record.certificate is not None
     if base.onnx_source() is not None:
@@ -47,13 +53,11 @@ def export_onnx(record: RepairRecord) -> bytes:
     served: Any = serve(repair, guard, record.allocated, record.dose, inputs, outputs, patched_by)  # type: ignore[arg-type]
     host.finish(served.name)
     try:
-        data = host.model.SerializeToString(deterministic=True)
+        return host.model.SerializeToString(deterministic=True)
     except Exception as error:
         raise ValueError(
             "The repaired network is over the 2 GiB that one ONNX file holds."
         ) from error
-    _try_out(data, record)
-    return data
 
 
 def _patched(
