@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..bounds.capture import rejection
+
 Key = int | str | None
 
 
@@ -36,10 +38,7 @@ def adapt(model: nn.Module, output: Key, samples: Tensor) -> Adapter:
             result = adapter.whole(samples)
         except Exception as second:
             said = second if isinstance(second, IndexError) else error  # an id out of range
-            raise ValueError(
-                f"The model rejects a batch of shape {list(samples.shape)}. Give the properties "
-                f"the shape that it takes, and let it take any batch size. It said: {said}"
-            ) from error
+            raise rejection(samples, said) from error
     if (dtype := picked(result, output).dtype) != torch.float32:
         raise ValueError(
             f"The model returns {dtype}, and a repair edits float32 outputs. Return the scores, "

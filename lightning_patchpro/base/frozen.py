@@ -18,7 +18,8 @@ def freeze(model: nn.Module) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise TypeError(
             f"The model must be an nn.Module, but got {type(model).__name__}. "
-            "For an ONNX or NNet file, pass read_network(path)."
+            "For an ONNX or NNet file, pass read_network(path). A scikit-learn model becomes such "
+            "a file with skl2onnx."
         )
     model = getattr(model, "_orig_mod", model)  # what torch.compile wraps
     _check_weights(model)

@@ -129,7 +129,8 @@ class Base(nn.Module):
         if not (fits and (x.is_floating_point() or self.takes_integers)):
             raise ValueError(
                 f"Expected floats of shape [batch, {', '.join(map(str, shape))}], as in the "
-                f"properties, but got {x.dtype} of shape {list(x.shape)}."
+                f"properties, but got {x.dtype} of shape {list(x.shape)}. Give the model's inputs "
+                "alone, with no column of row numbers or targets."
             )
         if not x.is_floating_point() and (x.abs() > 2**24).any():
             raise ValueError(

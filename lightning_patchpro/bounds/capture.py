@@ -85,15 +85,20 @@ def output_tensor(output: Any) -> Tensor:
     return output
 
 
+def rejection(inputs: Tensor, error: Exception) -> ValueError:
+    return ValueError(
+        f"The model rejects a batch of shape {list(inputs.shape)}. Give the properties the shape "
+        "of one input, as in lower=[0] * 10 for ten inputs, and let the model take any batch "
+        f"size. It said: {error}"
+    )
+
+
 def run_checked(model: nn.Module, inputs: Tensor) -> Tensor:
     """The model's output, with any failure explained."""
     try:
         output = model(inputs)
     except Exception as error:
-        raise ValueError(
-            f"The model rejects a batch of shape {list(inputs.shape)}. Give the properties the "
-            f"shape that it takes, and let it take any batch size. It said: {error}"
-        ) from error
+        raise rejection(inputs, error) from error
     output = output_tensor(output)
     if output.shape[:1] != inputs.shape[:1] and not (len(inputs) == 1 and output.ndim <= 1):
         raise ValueError(

@@ -50,7 +50,6 @@ def render(repaired: RepairedNetwork, data: Any) -> str:
             "status": certificate.status[k],
             "by": certificate.by[k],
             "reason": printable(certificate.reason[k]),
-            "margin": float(certificate.margin[k]),
             "sampled": _figures(sampled, k),
             "data": in_data and _figures(in_data, k),
             "jump": float(jumps[k]),

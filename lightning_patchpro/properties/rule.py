@@ -16,6 +16,10 @@ from .outputs import OutputSpace
 from .symbolic import Values, as_formulas
 
 ALWAYS, NEVER = (Atom((), (), 1.0),), (Atom((), (), -1.0),)
+LINEAR_ONLY = (
+    " help(Rule) lists what x and y can do. Move a curve to the constant's side: sigmoid(y) < 0.3 "
+    "is y < log(0.3 / 0.7)."
+)
 
 
 class Rule(BoxProperty):
@@ -87,7 +91,7 @@ class Rule(BoxProperty):
             formula = as_formulas(self._as_made(x, y)).all().items.item()
             clauses = dict.fromkeys(below_zero(formula, self.margin))
         except (ValueError, TypeError, AttributeError, RecursionError) as error:
-            hint = "" if isinstance(error, ValueError) else " help(Rule) lists what x and y can do."
+            hint = "" if isinstance(error, ValueError) else LINEAR_ONLY
             raise ValueError(
                 f"Cannot read the rule{f' {self.name!r}' * bool(self.name)}: "
                 f"{str(error).rstrip('.')}.{hint}"

@@ -21,7 +21,8 @@ class Certificate:
         status: `"proved"`, `"unproved"`, or `"sampled"` if the bound holds on a sampled feature
             box that inputs may leave.
         margin: By how much the fully patched output, or the anchor, is bound to meet the
-            property, rounding included. Negative if the bound falls short.
+            property, rounding included. Negative if the bound falls short. It is not the room in
+            served outputs, which the default dose moves only as far as the limit.
         boxes: How many boxes the property was split into.
         names: Each rule's name, or the file that the property came from, or `""`.
         counterexamples: For unproved properties, by index: an input on which the repaired network

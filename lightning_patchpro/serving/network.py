@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -187,6 +188,12 @@ class RepairedNetwork(Derived):
     def export_onnx(self, path: PathLike) -> None:
         """Write the whole repaired function as one ONNX file, with the regions allocated so far."""
         write_file(path, export_onnx(self.record()))
+        if unproved := self._certificate.status.count("unproved"):
+            warnings.warn(
+                f"Wrote {path}, but {unproved} of its {len(self._certificate)} properties are "
+                "unproved. certificate.reason says why.",
+                stacklevel=2,
+            )
 
     def report(self, path: PathLike, data: Any = None) -> None:
         """Write one HTML page on what was wrong, how it is proved and how far outputs move.

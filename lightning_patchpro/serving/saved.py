@@ -155,7 +155,10 @@ def _base(
     )
     model, graph = with_chosen_output(model, manifest["output"]), manifest["base"]["graph"]
     if manifest["base"]["weights"] != fingerprint(model):
-        raise ValueError(other_base % "this model has other weights")
+        raise ValueError(
+            other_base % "this model has other weights"
+            + ' RepairAfterFit repairs the last epoch\'s model, unless it has checkpoint="best".'
+        )
     base = Base(
         model, regions.samples(), manifest["feature_layer"], manifest["output"], bounded=bool(graph)
     )

@@ -9,6 +9,10 @@ from ..terminal import printable
 
 VERDICTS = ("holds", "violated", "unknown")
 SHOWN = 10
+UNKNOWN = (
+    "Unknown: neither a proof nor a counterexample was found in time. A repair can prove it "
+    "still; to confirm a repair, use verify."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,4 +58,6 @@ class Findings:
             lines.append(f"{label:<{width}}  {self.verdict[k]}{f' at [{listed}]' * bool(values)}")
         if len(shown) < len(self):
             lines.append(f"... and {len(self) - len(shown)} more")
+        if "unknown" in self.verdict:
+            lines.append(UNKNOWN)
         return "\n".join([*lines, ", ".join(f"{v} {self.verdict.count(v)}" for v in VERDICTS)])

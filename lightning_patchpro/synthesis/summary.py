@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+import torch
+
 from ..repair.certificate import Certificate
 from ..repair.repair import Repair
 from ..serving.network import RepairedNetwork
@@ -18,7 +20,21 @@ def verdict(repaired: RepairedNetwork, *, brief: bool = False) -> str:
     notes = _fallback_notes(record.repair, record.certificate)
     if record.repair.regions.cut_short():
         notes.append("An unbounded input that an output is compared with is covered up to 1e30.")
+    if _leaves_probabilities(repaired, record.repair):
+        notes.append(
+            "The model ends in a sigmoid, and repaired outputs leave [0, 1]. Rules are about its "
+            "probabilities, not its logits. To keep them in, add (y > 0) & (y < 1)."
+        )
     return "\n".join([*notes, table])
+
+
+@torch.no_grad()
+def _leaves_probabilities(repaired: RepairedNetwork, repair: Repair) -> bool:
+    """Judged at the centres of the first regions."""
+    if not repair.base.space.are_probabilities or repair.base.space.softmax is not None:
+        return False
+    outputs = repaired.flat(repair.regions.centre[:16])
+    return bool(((outputs < 0) | (outputs > 1)).any())
 
 
 def _fallback_notes(repair: Repair, certificate: Certificate) -> list[str]:
@@ -33,9 +49,9 @@ def _fallback_notes(repair: Repair, certificate: Certificate) -> list[str]:
         if boxes:
             return "the patch stopped gaining"
         if is_unbounded:
-            return "a box without an end has no bound"
+            return "patches need a finite box"
         return "a bound would cost too much"
 
     each = zip(certificate.by, certificate.boxes.tolist(), regions.unbounded().tolist())
     causes = Counter(cause(boxes, unbounded) for by, boxes, unbounded in each if by == "anchor")
-    return [f"Anchors prove {n} of {len(regions)}: {why}." for why, n in causes.items()]
+    return [f"{n} of {len(regions)} proved by anchor, as {why}." for why, n in causes.items()]

@@ -113,13 +113,28 @@ def test_a_region_that_ends_short_of_infinity_is_said_to(slope, is_cut):
     assert ("1e30" in region_in_words(module.repaired.record().repair.regions, 0)) == is_cut
 
 
+@pytest.mark.parametrize(("limit", "is_said"), [(0.3, False), (-0.5, True)])
+def test_a_rule_that_takes_a_sigmoid_for_a_logit_is_pointed_out(limit, is_said):
+    model = nn.Sequential(nn.Linear(1, 1), nn.Sigmoid())
+    module = PatchRepairModule(model, Rule(lambda x, y: y[0] < limit, [-torch.inf], torch.inf))
+    trainer().fit(module)
+    assert ("ends in a sigmoid" in verdict(module.repaired)) == is_said
+
+
+def test_exporting_an_unproved_repair_warns(tmp_path):
+    module = PatchRepairModule(nn.Identity(), Rule(lambda x, y: (y < 0) & (y > 1), [0], [1]))
+    trainer().fit(module)
+    with pytest.warns(UserWarning, match="1 of its 1 properties are unproved"):
+        module.repaired.export_onnx(tmp_path / "a.onnx")
+
+
 def test_patches_come_first_and_the_table_says_which(capsys):
     model, limit = wiggle()
     narrow = SafetyProperty([3.0], [4e6], [[1], [-1]], [1e-3, 0])
     module = PatchRepairModule(model, [limit, narrow])
     trainer(enable_progress_bar=True).fit(module)
     assert module.certificate.by == ("patch", "anchor")
-    assert "Anchors prove 1 of 2: the patch stopped gaining.\n" in capsys.readouterr().out
+    assert "1 of 2 proved by anchor, as the patch stopped gaining.\n" in capsys.readouterr().out
     assert "proved    patch" in str(module.certificate)
     assert "proved    anchor" in str(module.certificate)
     points = torch.tensor([[0.5], [3.5]])
