@@ -78,7 +78,8 @@ def test_a_final_softmax_stays():
         and "probabilities" in repaired.certificate.reason[7]
     )
     points = torch.cat([regions.inputs, around(limit, 0)])
-    repaired.export_onnx("a.onnx")
+    with pytest.warns(UserWarning, match="1 of its 8 properties are unproved"):
+        repaired.export_onnx("a.onnx")
     (exported,) = onnxruntime.InferenceSession("a.onnx").run(None, {"input": points.numpy()})
     for served in (repaired(points), torch.from_numpy(exported)):
         assert (served >= 0).all() and torch.allclose(
