@@ -105,7 +105,7 @@ def bound_subject(name: str) -> Subject:
 def interleaved(*calls: Callable[[], Tensor]) -> tuple[list[float], list[Tensor]]:
     """The median time of each call, and its result."""
     times: list[list[float]] = [[] for _ in calls]
-    for _ in range(3):
+    for _ in range(7):
         results = []
         for call, taken in zip(calls, times):
             start = time.perf_counter()

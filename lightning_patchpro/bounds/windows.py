@@ -202,11 +202,14 @@ class Windows:
         pulled = self._zeros(node, shape)
         plane, line, pixel, *batch = pulled.stride()
         size, strides = (shape[0], *rows.shape[1:]), (plane, line * down, pixel * across, *batch)
-        out = self._out("products", (len(columns), weight.shape[2] * kernel[1], columns.shape[2]))
-        # One line of the kernel at a time, so that its products stay in the cache.
+        # One line of the kernel at a time, and a product per pixel, so that all stays in the cache.
+        columns = columns.unflatten(2, (math.prod(rows.shape[1:3]), -1)).movedim(2, 0)
+        taps = weight.shape[2] * kernel[1]
+        out = self._out("products", (*columns.shape[:2], taps, columns.shape[3]))
         for y, matrix in enumerate(weight.permute(3, 0, 2, 4, 1).flatten(2, 3)):
-            products = torch.bmm(matrix, columns, out=out).view(shape[0], -1, *rows.shape[1:])
-            for x, tap in enumerate(products.unbind(1)):
+            products = torch.matmul(matrix, columns, out=out)
+            products = products.view(*rows.shape[1:3], shape[0], -1, *rows.shape[3:])
+            for x, tap in enumerate(products.permute(3, 2, 0, 1, 4, 5)):
                 pulled.as_strided(size, strides, y * tall * line + x * wide * pixel).add_(tap)
         return pulled
 
