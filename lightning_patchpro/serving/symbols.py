@@ -113,7 +113,13 @@ class Symbol:
         return self.node("CumSum", self, dim)
 
     def topk(self, count: int, dim: int) -> tuple["Symbol"]:
-        return (Symbol(self.write, self.write.node("TopK", [self.name, [count]], 2, axis=dim)[0]),)
+        """Of a whole axis. Up to 1.30, onnxruntime kills its process on a TopK of no rows."""
+
+        def ranked() -> tuple[Symbol]:
+            values, _ = self.write.node("TopK", [self.name, [count]], 2, axis=dim)
+            return (Symbol(self.write, values),)
+
+        return self.if_any(ranked, (self,))
 
     def unique(self) -> "Symbol":
         return self.node("Unique", self)

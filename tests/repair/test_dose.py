@@ -1,6 +1,7 @@
 """The default dose is the nearest output, in PyTorch and in the export."""
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -147,3 +148,16 @@ def test_explain():
         torch.equal(found.output, repaired(points))
         and len(repaired.explain(points[:0]).region) == 0
     )
+
+
+def test_the_export_ranks_only_after_asking_whether_there_are_rows():
+    def graphs(graph):
+        yield graph
+        for node in graph.node:
+            for attribute in node.attribute:
+                if attribute.HasField("g"):
+                    yield from graphs(attribute.g)
+
+    quickly(mlp(2, 8, 3), [LocalRobustness([[1.0, -1]], [1], 0.6, None)]).export_onnx("a.onnx")
+    kinds = [[node.op_type for node in g.node] for g in graphs(onnx.load("a.onnx").graph)]
+    assert {tuple(ops) for ops in kinds if "TopK" in ops} == {("TopK", "Identity")}
