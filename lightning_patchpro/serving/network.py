@@ -320,7 +320,9 @@ _NO_TRACING = (
 
 def _is_traced(x: Any) -> bool:
     """Whether a graph is being recorded. `torch.compile` breaks its graphs, and so is no risk."""
-    if torch.jit.is_tracing() or torch.compiler.is_exporting() or isinstance(x, torch.fx.Proxy):
+    # Under `torch.compile`, PyTorch 2.9 and 2.10 take `is_exporting()` to be true, not its flag.
+    exports = getattr(torch.compiler, "_is_exporting_flag", torch.compiler.is_exporting())
+    if torch.jit.is_tracing() or exports or isinstance(x, torch.fx.Proxy):
         return True
     if torch.compiler.is_compiling():
         return False
