@@ -124,7 +124,9 @@ def public(record: Record) -> None:
     groups: dict[str, list[Row]] = {}
     for instance in instances.instances(data()):
         files = instance["network"], instance["property"]
-        row = record.row("public: each", ", ".join(files), instances.judge, *map(data, files))
+        row = record.row(
+            "public: each", ", ".join(files), instances.judge, *map(data, files), 1000, 5.0
+        )
         groups.setdefault(instance["verdict"], []).append(row)
     summary = {
         verdict: {
