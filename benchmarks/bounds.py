@@ -1,8 +1,6 @@
 """`DeepPoly` beside auto_LiRPA's CROWN: the time of a pass, and the width of the bounds."""
 
 import itertools
-import statistics
-import time
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -13,7 +11,7 @@ from torch import Tensor, nn
 from lightning_patchpro import DeepPoly, LocalRobustness, read_network, read_vnnlib, zoo
 
 from . import peer, subjects
-from .record import Record, Row
+from .record import Record, Row, medians
 from .subjects import MNIST_NETWORKS, data, mnist_network, mnist_regions
 
 Subject = tuple[nn.Module, Tensor, Tensor, Tensor]
@@ -102,18 +100,6 @@ def bound_subject(name: str) -> Subject:
     return _SUBJECTS[name]()
 
 
-def interleaved(*calls: Callable[[], Tensor]) -> tuple[list[float], list[Tensor]]:
-    """The median time of each call, and its result."""
-    times: list[list[float]] = [[] for _ in calls]
-    for _ in range(7):
-        results = []
-        for call, taken in zip(calls, times):
-            start = time.perf_counter()
-            results.append(call())
-            taken.append(time.perf_counter() - start)
-    return [statistics.median(taken) for taken in times], results
-
-
 def bound_pass(name: str) -> Row:
     model, *boxes = bound_subject(name)
     calls = [
@@ -121,7 +107,7 @@ def bound_pass(name: str) -> Row:
         for rounding in (False, True)
     ]
     if not peer.INSTALLED:
-        (ours, rounded), _ = interleaved(*calls)
+        ours, rounded = medians(*calls, repeats=7)
         return {
             "boxes": len(boxes[0]),
             "ours s": ours,
@@ -129,7 +115,8 @@ def bound_pass(name: str) -> Row:
             "peer s": "auto_LiRPA is not installed",
         }
     theirs, setting = peer.fastest(model, *boxes)
-    (ours, rounded, other), (bounds, _, reference) = interleaved(*calls, theirs)
+    ours, rounded, other = medians(*calls, theirs, repeats=7)
+    bounds, reference = calls[0](), theirs()
     excess = (bounds - reference) / reference.abs().amax(1, keepdim=True)
     return {
         "boxes": len(reference),

@@ -31,7 +31,7 @@ def excess(box: ClauseProperty, outputs: Tensor) -> Tensor:
     return torch.stack([(outputs.double() @ A.T - b).amin(1) for A, b in box.clauses]).amax(0)
 
 
-def judge(network: Path, property_file: Path, points: int = 1000, search: float = 0.2) -> Row:
+def judge(network: Path, property_file: Path, points: int = 1000, search: float = 5.0) -> Row:
     """On random points, corners, and what `check` finds on the original in `search` seconds."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as said:
         start = time.perf_counter()

@@ -124,9 +124,7 @@ def public(record: Record) -> None:
     groups: dict[str, list[Row]] = {}
     for instance in instances.instances(data()):
         files = instance["network"], instance["property"]
-        row = record.row(
-            "public: each", ", ".join(files), instances.judge, *map(data, files), 1000, 5.0
-        )
+        row = record.row("public: each", ", ".join(files), instances.judge, *map(data, files))
         groups.setdefault(instance["verdict"], []).append(row)
     summary = {
         verdict: {

@@ -11,6 +11,7 @@ from torch import nn
 
 from benchmarks.nearest import CASES, least_change
 from lightning_patchpro import LocalRobustness, Rule, read_network, read_vnnlib
+from lightning_patchpro.formats.onnx_graph import graphs_in
 from tests.helpers import Apply, linear, mlp, probes, quickly
 
 
@@ -151,13 +152,6 @@ def test_explain():
 
 
 def test_the_export_ranks_only_after_asking_whether_there_are_rows():
-    def graphs(graph):
-        yield graph
-        for node in graph.node:
-            for attribute in node.attribute:
-                if attribute.HasField("g"):
-                    yield from graphs(attribute.g)
-
     quickly(mlp(2, 8, 3), [LocalRobustness([[1.0, -1]], [1], 0.6, None)]).export_onnx("a.onnx")
-    kinds = [[node.op_type for node in g.node] for g in graphs(onnx.load("a.onnx").graph)]
+    kinds = [[node.op_type for node in g.node] for g in graphs_in(onnx.load("a.onnx").graph)]
     assert {tuple(ops) for ops in kinds if "TopK" in ops} == {("TopK", "Identity")}
