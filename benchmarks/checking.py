@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from lightning_patchpro import check, read_network, read_vnnlib
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.runner import run_onnx
 
 from .instances import excess
 from .record import Row

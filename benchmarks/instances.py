@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lightning_patchpro import read_network, read_vnnlib
 from lightning_patchpro.cli import main
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.runner import run_onnx
 from lightning_patchpro.properties.definitions import ClauseProperty
 from lightning_patchpro.repair.search import random_starts
 from lightning_patchpro.synthesis.checking import Checker

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .bounds.deeppoly import DeepPoly
     from .formats.network import read_network
-    from .formats.vnnlib import read_vnnlib
+    from .formats.vnnlib.reader import read_vnnlib
     from .properties.definitions import LocalRobustness, SafetyProperty
     from .properties.rule import Rule
     from .repair.certificate import Certificate
@@ -55,7 +55,7 @@ _HOMES = {
     "SafetyProperty": "properties.definitions",
     "check": "synthesis.checking",
     "read_network": "formats.network",
-    "read_vnnlib": "formats.vnnlib",
+    "read_vnnlib": "formats.vnnlib.reader",
 }
 
 

@@ -6,7 +6,7 @@ from safetensors.torch import load_file
 
 from lightning_patchpro import PatchRepairModule, RepairedNetwork, zoo
 from lightning_patchpro.cli import main
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.runner import run_onnx
 from tests.helpers import ROOT, mlp, trainer, wiggle
 
 V1, V2 = ROOT / "tests/fixtures/v1", ROOT / "tests/fixtures/v2"

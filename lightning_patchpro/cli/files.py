@@ -15,7 +15,7 @@ from torch import nn
 from ..base.frozen import freeze
 from ..formats.files import read_text
 from ..formats.network import read_network
-from ..formats.vnnlib import MAX_BYTES
+from ..formats.vnnlib.reader import MAX_BYTES
 from ..properties.arguments import as_amount
 from ..properties.regions import Regions
 from ..repair.certificate import Certificate

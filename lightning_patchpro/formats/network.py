@@ -7,9 +7,9 @@ from torch import nn
 
 from .files import PathLike, read_bytes, read_text, suffix_of
 from .nnet import parse_nnet
-from .onnx_file import MAX_BYTES, parse_onnx
-from .onnx_graph import chosen_outputs, identity_chain, producers
-from .onnx_network import OnnxNetwork
+from .onnx.file import MAX_BYTES, parse_onnx
+from .onnx.graph import chosen_outputs, identity_chain, producers
+from .onnx.network import OnnxNetwork
 
 SUFFIXES = (".onnx", ".nnet")
 

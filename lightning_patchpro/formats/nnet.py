@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..extras import require
-from .onnx_graph import make_model
+from .onnx.graph import make_model
 
 
 def parse_nnet(text: str) -> tuple[Any, tuple[Tensor, Tensor] | None]:

@@ -177,7 +177,7 @@ def trial_points(record: RepairRecord) -> Tensor:
 
 def run_export(data: bytes, record: RepairRecord, points: Tensor) -> Tensor:
     """Flat outputs in onnxruntime's default session."""
-    from ..formats.onnx_runner import run_onnx  # it needs NumPy, which a server may lack
+    from ..formats.onnx.runner import run_onnx  # it needs NumPy, which a server may lack
 
     base = record.repair.base
     output = "output" if base.onnx_source() is None else base.output

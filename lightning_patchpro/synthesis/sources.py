@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from ..formats.vnnlib import read_vnnlib
+from ..formats.vnnlib.reader import read_vnnlib
 from ..properties.regions import flatten_properties
 from ..serving import folder, saved
 from ..serving.files import Directory

@@ -13,7 +13,7 @@ import torch
 
 from lightning_patchpro import RepairedNetwork, Rule, read_network
 from lightning_patchpro.cli import main
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.runner import run_onnx
 from lightning_patchpro.serving import folder
 from tests.helpers import ROOT, fit, python, quickly, wiggle, write_onnx
 

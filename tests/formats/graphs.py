@@ -5,7 +5,7 @@ import onnx
 import onnxruntime
 import torch
 
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.runner import run_onnx
 
 
 def write(text, opset=18, path="net.onnx", **weights):

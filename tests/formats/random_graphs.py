@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 from onnx import helper
 
-from lightning_patchpro.formats.onnx_runner import open_session
+from lightning_patchpro.formats.onnx.runner import open_session
 
 UNARY = "Relu Tanh Sigmoid Abs Neg Sin Cos Elu LeakyRelu Softplus Softsign Identity HardSigmoid"
 

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from lightning_patchpro import DeepPoly, LocalRobustness, read_network
-from lightning_patchpro.formats.onnx_operators import OPERATORS
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.operators import OPERATORS
+from lightning_patchpro.formats.onnx.runner import run_onnx
 from tests.helpers import fit, probes, write_onnx
 
 IMAGE = [1, 4, 6, 7]

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 from lightning_patchpro import read_network
-from lightning_patchpro.formats import onnx_upgrade
-from lightning_patchpro.formats.onnx_graph import names_in
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx import upgrade as onnx_upgrade
+from lightning_patchpro.formats.onnx.graph import names_in
+from lightning_patchpro.formats.onnx.runner import run_onnx
 from tests.formats.graphs import assert_all_agree, hosted, run, write
 
 ACTOR_CRITIC = """(float[N, 3] state, float[N, 1, 2] goal) => (

@@ -7,7 +7,7 @@ import torch
 
 from lightning_patchpro import DeepPoly, read_network
 from lightning_patchpro.base.digest import fingerprint
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.runner import run_onnx
 from tests.formats.graphs import assert_all_agree, write
 from tests.formats.random_graphs import RandomGraph
 from tests.helpers import python

@@ -4,7 +4,7 @@ import tracemalloc
 import pytest
 
 from lightning_patchpro import read_vnnlib
-from lightning_patchpro.formats import vnnlib_limits
+from lightning_patchpro.formats.vnnlib import limits as vnnlib_limits
 from tests.formats.test_vnnlib import CLEAN, read, scalars
 from tests.formats.test_vnnlib_2 import network
 

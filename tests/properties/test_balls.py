@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_patchpro import LocalRobustness, RepairedNetwork, Rule
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.runner import run_onnx
 from lightning_patchpro.properties.balls import BallIndex, reach
 from tests.helpers import fit, linear, mlp, quickly, trainer
 

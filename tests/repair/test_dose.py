@@ -11,7 +11,7 @@ from torch import nn
 
 from benchmarks.nearest import CASES, least_change
 from lightning_patchpro import LocalRobustness, Rule, read_network, read_vnnlib
-from lightning_patchpro.formats.onnx_graph import graphs_in
+from lightning_patchpro.formats.onnx.graph import graphs_in
 from tests.helpers import Apply, linear, mlp, probes, quickly
 
 

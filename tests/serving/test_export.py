@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 from lightning_patchpro import LocalRobustness, SafetyProperty
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.runner import run_onnx
 from tests.bounds.test_operators import AFFINE, NONLINEAR
 from tests.helpers import fit, mlp, probes, robustness, wiggle
 

@@ -9,7 +9,7 @@ from torch import nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from lightning_patchpro import LocalRobustness, SafetyProperty
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.runner import run_onnx
 from tests.helpers import assert_robust, fit, linear, mlp, probes, python, quickly, robustness
 
 

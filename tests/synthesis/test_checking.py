@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch import inf, nn
 
 from lightning_patchpro import LocalRobustness, Rule, check, read_network, read_vnnlib
-from lightning_patchpro.formats.onnx_runner import run_onnx
+from lightning_patchpro.formats.onnx.runner import run_onnx
 from lightning_patchpro.synthesis import checking
 from tests.helpers import clause_violation, linear, mlp, unboundable, wiggle
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..extras import require
+from ...extras import require
 
 MAX_INPUTS = 2**24
 MAX_NODES = 100_000

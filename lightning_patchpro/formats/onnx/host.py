@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..extras import require
-from .onnx_agreement import TRIED_BATCH, Probe, close, feeds
-from .onnx_graph import (
+from ...extras import require
+from .agreement import TRIED_BATCH, Probe, close, feeds
+from .graph import (
     FLOAT,
     identity_chain,
     inputs_of,
@@ -23,7 +23,7 @@ from .onnx_graph import (
     sizes_of,
     skeleton,
 )
-from .onnx_upgrade import drop_unused, raise_opset, spell_out_sizes, spell_out_windows, store_folded
+from .upgrade import drop_unused, raise_opset, spell_out_sizes, spell_out_windows, store_folded
 
 
 class Host:

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..extras import require
-from .onnx_graph import make_model, reads
-from .onnx_operators import EACH_ELEMENT, EACH_ROW, RESHAPES, translation
-from .onnx_runner import open_session
+from ...extras import require
+from .graph import make_model, reads
+from .operators import EACH_ELEMENT, EACH_ROW, RESHAPES, translation
+from .runner import open_session
 
 Batch = Tensor | list[Tensor]
 """A list, where the samples' shapes differ: after a NonZero, say."""

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..base.digest import digest, state_of
-from ..base.frozen import device_of
-from .onnx_agreement import TRIED_BATCH, check_agreement
-from .onnx_batch import SamplesMix, batch_first
-from .onnx_file import parse_onnx
-from .onnx_graph import FLOAT, chosen_outputs, dtype_of, inputs_of, needed_for, reads, sizes_of
-from .onnx_host import Host
-from .onnx_limits import MAX_COMPUTED, MAX_INPUTS, MAX_NODES
-from .onnx_nodes import Batch, OnnxNode
-from .onnx_reading import Reading, describe, layer_name
+from ...base.digest import digest, state_of
+from ...base.frozen import device_of
+from .agreement import TRIED_BATCH, check_agreement
+from .batch import SamplesMix, batch_first
+from .file import parse_onnx
+from .graph import FLOAT, chosen_outputs, dtype_of, inputs_of, needed_for, reads, sizes_of
+from .host import Host
+from .limits import MAX_COMPUTED, MAX_INPUTS, MAX_NODES
+from .nodes import Batch, OnnxNode
+from .reading import Reading, describe, layer_name
 
 INTEGERS = (2, 3, 5, 6, 7, 9)  # uint8, int8, int16, int32, int64 and bool
 

@@ -11,8 +11,8 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from .onnx_agreement import close
-from .onnx_reading import Reading
+from .agreement import close
+from .reading import Reading
 
 
 class SamplesMix(Exception):

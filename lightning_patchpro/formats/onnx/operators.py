@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .onnx_recurrent import gru, lstm
-from .onnx_resizing import resize, upsample
-from .onnx_windows import conv, conv_transpose, last_axis_first, pool
+from .recurrent import gru, lstm
+from .resizing import resize, upsample
+from .windows import conv, conv_transpose, last_axis_first, pool
 
 DTYPES = {1: torch.float32, 6: torch.int32, 7: torch.int64, 9: torch.bool, 11: torch.float64}
 

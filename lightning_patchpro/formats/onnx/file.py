@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..extras import require
-from .files import PathLike, read_bytes
-from .onnx_graph import graphs_in
+from ...extras import require
+from ..files import PathLike, read_bytes
+from .graph import graphs_in
 
 MAX_BYTES = 2**31 - 2**20  # what one protobuf message can hold
 

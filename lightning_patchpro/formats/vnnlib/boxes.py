@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..properties.clauses import Atom, Clause
-from .vnnlib_limits import MAX_CLAUSES, MAX_TERMS, MAX_VALUES, Budget, too_many
-from .vnnlib_variables import Variables
+from ...properties.clauses import Atom, Clause
+from .limits import MAX_CLAUSES, MAX_TERMS, MAX_VALUES, Budget, too_many
+from .variables import Variables
 
 
 @dataclass(slots=True, eq=False)

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..properties.definitions import ClauseProperty, Property
-from .files import PathLike, read_text, suffix_of
-from .network import SUFFIXES
-from .vnnlib_boxes import boxes_of
-from .vnnlib_formula import FormulaReader
-from .vnnlib_limits import Budget
-from .vnnlib_variables import Variables
+from ...properties.definitions import ClauseProperty, Property
+from ..files import PathLike, read_text, suffix_of
+from ..network import SUFFIXES
+from .boxes import boxes_of
+from .formula import FormulaReader
+from .limits import Budget
+from .variables import Variables
 
 MAX_BYTES = 2**27
 

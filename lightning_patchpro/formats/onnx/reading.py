@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .onnx_graph import opset_of, reads, subgraphs
-from .onnx_limits import Budget
-from .onnx_nodes import OnnxNode, RuntimeNode, TorchNode, tensor_of
+from .graph import opset_of, reads, subgraphs
+from .limits import Budget
+from .nodes import OnnxNode, RuntimeNode, TorchNode, tensor_of
 
 _RANDOM = ("Random", "Bernoulli", "Multinomial")
 _SIZED_BY_FIRST = {"NonZero", "Unique", "NonMaxSuppression", "Range", "ConstantOfShape"}

@@ -8,12 +8,12 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from ..properties.clauses import Atom
+from ...properties.clauses import Atom
+from .boxes import Conjunction
+from .limits import KEEP, Budget
 from .s_expressions import Form, Parser, describe
-from .vnnlib_boxes import Conjunction
-from .vnnlib_limits import KEEP, Budget
-from .vnnlib_terms import NUMBER, Term, Terms
-from .vnnlib_variables import Variables
+from .terms import NUMBER, Term, Terms
+from .variables import Variables
 
 _LARGEST, _SMALLEST = 2.0**127, 2.0**-99
 _TOO_LARGE = "a number is too large for float32. For an input with no bound, leave the bound out"

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .onnx_graph import dtype_of, keep_only, needed_for, reads, set_outputs, sizes_of, skeleton
-from .onnx_reading import Reading, describe
-from .onnx_runner import open_session
+from .graph import dtype_of, keep_only, needed_for, reads, set_outputs, sizes_of, skeleton
+from .reading import Reading, describe
+from .runner import open_session
 
 TRIED_BATCH = 3
 

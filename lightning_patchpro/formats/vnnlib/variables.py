@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .limits import KEEP, MAX_VALUES, Budget
 from .s_expressions import Form, describe
-from .vnnlib_limits import KEEP, MAX_VALUES, Budget
 
 Variable = int
 """Input k is `k`, and output k is `~k`, which is negative."""

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..extras import require
-from .files import PathLike
-from .onnx_file import load_onnx, parse_onnx
-from .onnx_graph import chosen_outputs, dtype_of, inputs_of, sizes_of
+from ...extras import require
+from ..files import PathLike
+from .file import load_onnx, parse_onnx
+from .graph import chosen_outputs, dtype_of, inputs_of, sizes_of
 
 
 def open_session(model: bytes, *, optimise: bool) -> Any:

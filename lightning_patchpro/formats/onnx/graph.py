@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..extras import require
+from ...extras import require
 
 FLOAT = 1
 LARGE = 2**16

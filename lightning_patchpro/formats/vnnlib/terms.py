@@ -3,9 +3,9 @@
 import math
 import re
 
+from .limits import MAX_BITS, Budget
 from .s_expressions import Form, describe
-from .vnnlib_limits import MAX_BITS, Budget
-from .vnnlib_variables import Variable, Variables
+from .variables import Variable, Variables
 
 NUMBER = re.compile(r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]{1,3})?")
 _TOO_LONG = f"a number is too large or too fine: exactly, it passes the limit of {MAX_BITS:,} bits"

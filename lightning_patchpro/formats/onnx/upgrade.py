@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..extras import require
-from .onnx_graph import (
+from ...extras import require
+from .graph import (
     graphs_in,
     inputs_of,
     is_large,
