@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 
-from lightning_patchpro.serving.files import write_file
+from lightning_patchpro.serving.storage.files import write_file
 
 RESULTS = Path(__file__).parent / "results"
 Row = dict[str, Any]

@@ -20,11 +20,12 @@ from ..properties.arguments import as_amount
 from ..properties.regions import Regions
 from ..repair.certificate import Certificate
 from ..repair.repair import goals
-from ..serving import audit, folder, saved
-from ..serving.export import export_onnx
-from ..serving.files import Directory, write_file
+from ..serving import audit
+from ..serving.export.onnx_file import export_onnx
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
+from ..serving.storage import folder, saved
+from ..serving.storage.files import Directory, write_file
 from ..synthesis.checking import Checker
 from ..synthesis.options import Options, Schedule
 from ..synthesis.ranks import Ranks

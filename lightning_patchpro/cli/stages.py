@@ -18,7 +18,7 @@ from pytorch_lightning.cli import (
 
 from ..base.adapter import picked
 from ..formats.files import read_bytes, read_text
-from ..serving.files import Directory
+from ..serving.storage.files import Directory
 from ..synthesis.ranks import Ranks
 from ..synthesis.summary import verdict
 from ..training.standalone import PatchRepairModule, RepairDataModule

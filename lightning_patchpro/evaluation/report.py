@@ -13,8 +13,8 @@ from torch import Tensor
 from ..base.digest import digest, state_of
 from ..extras import require
 from ..repair.search import batch_size, worst_points
-from ..serving.folder import content_hash
 from ..serving.network import RepairedNetwork
+from ..serving.storage.folder import content_hash
 from ..synthesis.checking import Checker
 from ..terminal import Bar, printable
 from . import changes

@@ -3,9 +3,9 @@
 import torch
 
 from ..extras import require
-from .export import export_onnx, meets_proved, run_export, trial_points
-from .folder import content_hash
+from .export.onnx_file import export_onnx, meets_proved, run_export, trial_points
 from .network import RepairedNetwork
+from .storage.folder import content_hash
 
 SAME, ALIKE, OTHER = "same", "alike", "other"
 

@@ -25,10 +25,10 @@ from ..repair.dose.guard import Guard, Patched
 from ..repair.repair import Derived, RegionPatches
 from ..repair.search import counterexamples
 from ..repair.verdicts import certify
-from . import folder, saved
-from .export import export_onnx
-from .files import PathLike, write_file
+from .export.onnx_file import export_onnx
 from .record import RepairRecord, guard_of, serve
+from .storage import folder, saved
+from .storage.files import PathLike, write_file
 
 _allocating = threading.Lock()
 

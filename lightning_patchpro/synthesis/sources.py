@@ -5,8 +5,8 @@ from typing import Any
 
 from ..formats.vnnlib.reader import read_vnnlib
 from ..properties.regions import flatten_properties
-from ..serving import folder, saved
-from ..serving.files import Directory
+from ..serving.storage import folder, saved
+from ..serving.storage.files import Directory
 
 
 def read_properties(given: Any) -> list[Any]:

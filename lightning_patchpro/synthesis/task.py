@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 from ..base.frozen import device_of, freeze
-from ..serving import folder, saved
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
+from ..serving.storage import folder, saved
 from .adversarial import AdversarialRegions
 from .conclusion import conclude
 from .fitting import regions_for

@@ -14,8 +14,8 @@ from ..base.frozen import freeze
 from ..bounds.precision import float32_by_default
 from ..properties.batches import split_batch
 from ..repair.certificate import Certificate
-from ..serving.files import Directory
 from ..serving.network import RepairedNetwork
+from ..serving.storage.files import Directory
 from ..synthesis.adversarial import AdversarialRegions, NothingToRepair
 from ..synthesis.batches import Fed, deal, hook_owner
 from ..synthesis.options import Options, Schedule, with_defaults

@@ -11,7 +11,7 @@ from torch.utils.data import DistributedSampler
 from ..bounds.precision import float32_by_default
 from ..evaluation.measures import Evaluation, table
 from ..properties.batches import split_batch
-from ..serving.files import Directory
+from ..serving.storage.files import Directory
 from ..synthesis.ranks import Ranks
 from ..synthesis.task import RepairTask
 from .data import Dealt, Epoch

@@ -13,7 +13,7 @@ from ..bounds.precision import float32_by_default
 from ..evaluation.measures import EvaluationSettings, check_settings
 from ..properties.definitions import Property
 from ..repair.certificate import Certificate
-from ..serving.export import export_onnx
+from ..serving.export.onnx_file import export_onnx
 from ..serving.network import RepairedNetwork
 from ..synthesis.adversarial import AdversarialRegions
 from ..synthesis.conclusion import conclude

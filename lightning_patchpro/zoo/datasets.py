@@ -12,7 +12,7 @@ from torch.utils.data import Dataset
 
 from ..extras import require
 from ..formats.files import PathLike, read_bytes, read_text
-from ..serving.files import write_file
+from ..serving.storage.files import write_file
 from .arrays import Arrays, read_npz
 from .images import MAX_LIST_BYTES, ImageFiles, ImageFolder, by_class
 

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 from torch.utils.data import Dataset
 
 from ..formats.files import PathLike
-from ..serving.files import write_file
+from ..serving.storage.files import write_file
 from .datasets import mnist
 from .weights import load_weights
 

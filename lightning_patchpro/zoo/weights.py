@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..serving.files import Directory, PathLike
+from ..serving.storage.files import Directory, PathLike
 
 
 def load_weights(model: nn.Module, path: PathLike) -> nn.Module:

@@ -14,7 +14,7 @@ import torch
 from lightning_patchpro import RepairedNetwork, Rule, read_network
 from lightning_patchpro.cli import main
 from lightning_patchpro.formats.onnx.runner import run_onnx
-from lightning_patchpro.serving import folder
+from lightning_patchpro.serving.storage import folder
 from tests.helpers import ROOT, fit, python, quickly, wiggle, write_onnx
 
 BOX = "(declare-const X_0 Real)(declare-const Y_0 Real)(assert (>= X_0 -1))(assert (<= X_0 2))\n"

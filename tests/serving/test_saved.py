@@ -10,8 +10,8 @@ import torch
 from torch import nn
 
 from lightning_patchpro import LocalRobustness, RepairedNetwork
-from lightning_patchpro.serving import folder
-from lightning_patchpro.serving.files import Directory
+from lightning_patchpro.serving.storage import folder
+from lightning_patchpro.serving.storage.files import Directory
 from tests.helpers import fit, linear, mlp, probes, python, quickly, robustness, wiggle
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .onnx_writer import Writer
+from .writer import Writer
 
 ELEMENT = {torch.float32: 1, torch.int64: 7, torch.bool: 9}
 REDUCTIONS = {"amin": "min", "amax": "max"}

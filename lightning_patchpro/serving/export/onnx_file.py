@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..base.network import Base
-from ..extras import require
-from ..properties.box_index import in_box
-from ..properties.conditions import take
-from ..properties.overlaps import RegionIndex
-from ..repair.dose.guard import Patched
-from ..repair.patches import PatchBank
-from ..repair.repair import RegionPatches
-from ..repair.search import random_starts
-from .onnx_writer import Writer
-from .record import RepairRecord, guard_of, serve
+from ...base.network import Base
+from ...extras import require
+from ...properties.box_index import in_box
+from ...properties.conditions import take
+from ...properties.overlaps import RegionIndex
+from ...repair.dose.guard import Patched
+from ...repair.patches import PatchBank
+from ...repair.repair import RegionPatches
+from ...repair.search import random_starts
+from ..record import RepairRecord, guard_of, serve
 from .symbols import Symbol
+from .writer import Writer
 
 OPSET, IR_VERSION = 18, 8
 
@@ -177,7 +177,7 @@ def trial_points(record: RepairRecord) -> Tensor:
 
 def run_export(data: bytes, record: RepairRecord, points: Tensor) -> Tensor:
     """Flat outputs in onnxruntime's default session."""
-    from ..formats.onnx.runner import run_onnx  # it needs NumPy, which a server may lack
+    from ...formats.onnx.runner import run_onnx  # it needs NumPy, which a server may lack
 
     base = record.repair.base
     output = "output" if base.onnx_source() is None else base.output

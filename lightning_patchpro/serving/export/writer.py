@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..extras import require
+from ...extras import require
 
 
 class Writer:

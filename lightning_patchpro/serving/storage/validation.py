@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..properties.conditions import Conditions
-from ..properties.regions import NO_LABEL, Regions
-from ..repair.anchors import Anchors
-from ..repair.boxes import END
-from ..repair.certificate import Certificate
-from ..repair.repair import Repair
+from ...properties.conditions import Conditions
+from ...properties.regions import NO_LABEL, Regions
+from ...repair.anchors import Anchors
+from ...repair.boxes import END
+from ...repair.certificate import Certificate
+from ...repair.repair import Repair
 
 
 def check_conditions(conditions: Conditions, values: int) -> None:
