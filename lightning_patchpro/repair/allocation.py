@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from ..base.digest import digest, state_of
+from ..guard.anchors.anchors import Anchors
+from ..guard.guard import Guard, Held, Patched
 from ..portable import where_true
 from ..properties.box_index import BoxIndex
 from ..properties.conditions import take, violation
 from ..properties.definitions import LocalRobustness
 from ..properties.overlaps import meeting
 from ..properties.regions import NO_LABEL, labelled
-from .anchors import Anchors
-from .dose.guard import Guard, Held, Patched
 from .patches import PatchBank
 from .proof import BaseBound, PatchedBound
 from .repair import Derived, RegionPatches, Repair

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from ..base.copying import private_copy
 from ..base.network import Base
 from ..bounds.precision import full_precision
+from ..guard.anchors.anchors import Anchors
 from ..properties.conditions import take
 from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
-from .anchors import Anchors
 from .boxes import Boxes
 from .patches import PatchBank
 

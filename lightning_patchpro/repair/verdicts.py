@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..guard.anchors.cover import anchor_margins
 from .certificate import Certificate
-from .cover import anchor_margins
 from .proof import covered_margins
 from .repair import Repair
 

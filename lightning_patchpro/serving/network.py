@@ -15,13 +15,13 @@ from ..base.digest import digest, state_of
 from ..base.frozen import freeze
 from ..bounds.capture import training_modules
 from ..bounds.precision import full_precision
+from ..guard import check_dose
+from ..guard.guard import Guard, Patched
 from ..properties.arguments import as_float64, check_count
 from ..properties.conditions import take
 from ..properties.regions import same_layout
 from ..repair import allocation, proof
 from ..repair.certificate import Certificate, withdrawn
-from ..repair.dose import check_dose
-from ..repair.dose.guard import Guard, Patched
 from ..repair.repair import Derived, RegionPatches
 from ..repair.search import counterexamples
 from ..repair.verdicts import certify

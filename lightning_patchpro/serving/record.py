@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..guard.guard import Guard, Held, Patched
 from ..repair.allocation import Allocated
 from ..repair.certificate import Certificate
-from ..repair.dose.guard import Guard, Held, Patched
 from ..repair.repair import RegionPatches, Repair
 
 

@@ -8,15 +8,15 @@ from torch import Tensor, nn
 
 from ..base.network import Base
 from ..bounds.backward import centre_and_radius
+from ..guard.anchors.anchors import Anchors
+from ..guard.anchors.finding import find_anchors
 from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
 from ..properties.sampling import finite_part
-from ..repair.anchors import Anchors
 from ..repair.boxes import Boxes
 from ..repair.patches import PatchBank
 from ..repair.repair import RegionPatches, Repair, goals
 from ..serving.record import RepairRecord
-from .anchoring import find_anchors
 from .effort import too_costly
 from .features import sample_features
 from .fitting import base_for, regions_for

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
+from ..guard import check_dose
 from ..properties.arguments import as_radius, check_count
-from ..repair.dose import check_dose
 
 
 class Sampling(TypedDict):

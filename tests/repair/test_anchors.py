@@ -20,10 +20,10 @@ from lightning_patchpro import (
     read_network,
 )
 from lightning_patchpro.evaluation.wording import region_in_words
+from lightning_patchpro.guard.anchors.anchors import Anchors
+from lightning_patchpro.guard.demands import Blocks, Demands
 from lightning_patchpro.properties.outputs import OutputSpace
 from lightning_patchpro.properties.regions import Regions
-from lightning_patchpro.repair.anchors import Anchors
-from lightning_patchpro.repair.dose.demands import Blocks, Demands
 from lightning_patchpro.synthesis import effort
 from lightning_patchpro.synthesis.summary import verdict
 from tests.helpers import (

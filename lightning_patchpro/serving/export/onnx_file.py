@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from ...base.network import Base
 from ...extras import require
+from ...guard.guard import Patched
 from ...properties.box_index import in_box
 from ...properties.conditions import take
 from ...properties.overlaps import RegionIndex
-from ...repair.dose.guard import Patched
 from ...repair.patches import PatchBank
 from ...repair.repair import RegionPatches
 from ...repair.search import random_starts

@@ -11,15 +11,15 @@ from torch import Tensor, nn
 from ...base.digest import fingerprint
 from ...base.frozen import device_of
 from ...base.network import Base, with_chosen_output
+from ...guard import check_dose
+from ...guard.anchors.anchors import Anchors
 from ...properties.conditions import Conditions
 from ...properties.outputs import OutputSpace
 from ...properties.regions import Regions
 from ...properties.table import ConditionTable
 from ...repair.allocation import Allocated
-from ...repair.anchors import Anchors
 from ...repair.boxes import Boxes
 from ...repair.certificate import from_dict
-from ...repair.dose import check_dose
 from ...repair.patches import PatchBank
 from ...repair.repair import RegionPatches, Repair
 from ..record import RepairRecord

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...guard.anchors.anchors import Anchors
 from ...properties.conditions import Conditions
 from ...properties.regions import NO_LABEL, Regions
-from ...repair.anchors import Anchors
 from ...repair.boxes import END
 from ...repair.certificate import Certificate
 from ...repair.repair import Repair

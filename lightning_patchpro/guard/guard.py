@@ -6,14 +6,14 @@ from typing import Any
 
 from torch import Tensor
 
-from ...portable import filled, if_any, repeat, same_length, where_true
-from ...properties.conditions import take
-from ...properties.outputs import OutputSpace
-from ...properties.overlaps import RegionIndex
-from ...properties.regions import Regions
-from ...properties.rounding import FLOOR
-from ..anchors import Anchors
-from ..ranges import FAR
+from ..portable import filled, if_any, repeat, same_length, where_true
+from ..properties.conditions import take
+from ..properties.outputs import OutputSpace
+from ..properties.overlaps import RegionIndex
+from ..properties.regions import Regions
+from ..properties.rounding import FLOOR
+from .anchors.anchors import Anchors
+from .anchors.ranges import FAR
 from .demands import Blocks, Demands
 from .projection import clamped, project
 

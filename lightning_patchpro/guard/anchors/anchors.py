@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from ..properties.conditions import Conditions, take, violation
-from ..properties.regions import Regions
-from ..properties.rounding import FLOOR, gamma
+from ...properties.conditions import Conditions, take, violation
+from ...properties.regions import Regions
+from ...properties.rounding import FLOOR, gamma
 
 OVERFLOW = 1e37
 

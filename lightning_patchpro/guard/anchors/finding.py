@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..properties.outputs import OutputSpace
-from ..properties.overlaps import Overlaps
-from ..properties.regions import Regions
-from ..properties.sampling import finite_part
-from ..repair.anchors import Anchors
-from ..repair.cover import VAST, Case, Cover
+from ...properties.outputs import OutputSpace
+from ...properties.overlaps import Overlaps
+from ...properties.regions import Regions
+from ...properties.sampling import finite_part
+from .anchors import Anchors
+from .cover import VAST, Case, Cover
 from .guesses import guesses
 from .solver import GaveUp, Solution, solve
 

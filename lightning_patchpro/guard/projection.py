@@ -15,11 +15,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...portable import filled, repeat
-from ...properties.arguments import LARGEST
-from ...properties.conditions import take
-from ...properties.rounding import FLOOR
-from ..ranges import FAR, LANDING
+from ..portable import filled, repeat
+from ..properties.arguments import LARGEST
+from ..properties.conditions import take
+from ..properties.rounding import FLOOR
+from .anchors.ranges import FAR, LANDING
 from .demands import Demands, Pairs
 
 STEPS = 32

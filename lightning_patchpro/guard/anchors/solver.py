@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..properties.clauses import Atom, Clause
-from ..repair.cover import VAST
+from ...properties.clauses import Atom, Clause
+from .cover import VAST
 
 MAX_PROGRAMS = 1000
 MAX_SLOPES = 200_000

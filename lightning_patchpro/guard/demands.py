@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...portable import filled, where_true
-from ...properties.conditions import Conditions, take
-from ...properties.outputs import OutputSpace
-from ...properties.rounding import FLOOR
-from ...properties.table import ConditionTable
+from ..portable import filled, where_true
+from ..properties.conditions import Conditions, take
+from ..properties.outputs import OutputSpace
+from ..properties.rounding import FLOOR
+from ..properties.table import ConditionTable
 
 LINE_LANDING = 32
 """A line aims this many rounding margins past the limit, so that its check passes."""

@@ -7,9 +7,9 @@ look at pairs, each with the room that the clamp keeps from its limits.
 import torch
 from torch import Tensor
 
-from ..properties.overlaps import Overlaps
-from ..properties.rounding import FLOOR
-from ..properties.table import ConditionTable
+from ...properties.overlaps import Overlaps
+from ...properties.rounding import FLOOR
+from ...properties.table import ConditionTable
 
 LANDING = 4.0
 """The projection, and so the clamp, aims this many rounding margins past a limit."""

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..properties.outputs import OutputSpace
-from ..properties.overlaps import Overlaps
-from ..properties.regions import Regions
+from ...properties.outputs import OutputSpace
+from ...properties.overlaps import Overlaps
+from ...properties.regions import Regions
 from .anchors import Anchors
 from .ranges import clamp_room
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..properties.outputs import OutputSpace
-from ..repair.cover import Cover
+from ...properties.outputs import OutputSpace
+from .cover import Cover
 
 
 def guesses(cover: Cover, space: OutputSpace) -> Tensor:
