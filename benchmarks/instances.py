@@ -16,7 +16,7 @@ from lightning_patchpro.cli import main
 from lightning_patchpro.formats.onnx.runner import run_onnx
 from lightning_patchpro.properties.definitions import ClauseProperty
 from lightning_patchpro.repair.search import random_starts
-from lightning_patchpro.synthesis.checking import Checker
+from lightning_patchpro.synthesis.checking import checker_for
 from lightning_patchpro.terminal import Bar
 
 from .record import Row, peak_gb
@@ -46,7 +46,7 @@ def judge(network: Path, property_file: Path, points: int = 1000, search: float 
             "by patch": ways.count("patch"),
         }
         boxes = read_vnnlib(property_file)
-        checker = Checker.of(read_network(network), boxes, None)
+        checker = checker_for(read_network(network), boxes, None)
         checker.run(time.monotonic() + search, Bar())
         regions, found = checker.regions, dict(list(checker.found.items())[:points])
         region = torch.arange(points) // 2 * len(regions) // (points // 2)

@@ -21,8 +21,8 @@ from lightning_patchpro import (
 )
 from lightning_patchpro.base.frozen import freeze
 from lightning_patchpro.synthesis.options import Options, Schedule
+from lightning_patchpro.synthesis.patches.refinement import solve
 from lightning_patchpro.synthesis.ranks import Ranks
-from lightning_patchpro.synthesis.refinement import solve
 from lightning_patchpro.synthesis.task import RepairTask
 
 from .record import RESULTS

@@ -18,6 +18,10 @@ def digest(tensors: Mapping[str, Tensor]) -> str:
     return state.hexdigest()
 
 
+def content_hash(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
 def state_of(module: nn.Module) -> dict[str, Tensor]:
     """Every parameter and buffer, the non-persistent ones too."""
     return dict((*module.named_parameters(), *module.named_buffers()))

@@ -13,6 +13,7 @@ import torch
 from torch import nn
 
 from ..base.frozen import freeze
+from ..checking.checker import Checker
 from ..formats.files import read_text
 from ..formats.network import read_network
 from ..formats.vnnlib.reader import MAX_BYTES
@@ -26,10 +27,10 @@ from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
 from ..serving.storage import folder, saved
 from ..serving.storage.files import Directory, write_file
-from ..synthesis.checking import Checker
+from ..synthesis.checking import checker_for
 from ..synthesis.options import Options, Schedule
+from ..synthesis.patches.refinement import solve
 from ..synthesis.ranks import Ranks
-from ..synthesis.refinement import solve
 from ..synthesis.sources import is_folder, read_properties
 from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
@@ -123,7 +124,7 @@ def check(arguments: Namespace) -> int:
     deadline = time.monotonic() + as_amount(arguments.timeout, "--timeout")
     if arguments.result:
         Directory(Path(arguments.result).parent).check_writable()
-    checker = Checker.of(
+    checker = checker_for(
         read_network(arguments.network), arguments.properties, arguments.repair_output
     )
     try:

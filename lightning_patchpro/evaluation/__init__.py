@@ -1,1 +1,1 @@
-"""The base against the repair: measures and the report."""
+"""The base against the repair: what `validate` and `test` measure."""

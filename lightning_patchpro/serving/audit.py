@@ -2,10 +2,10 @@
 
 import torch
 
+from ..base.digest import content_hash
 from ..extras import require
 from .export.onnx_file import export_onnx, meets_proved, run_export, trial_points
 from .network import RepairedNetwork
-from .storage.folder import content_hash
 
 SAME, ALIKE, OTHER = "same", "alike", "other"
 

@@ -202,10 +202,22 @@ class RepairedNetwork(Derived):
             data: Your own inputs, to count how many of them change: a tensor, an array, a
                 `Dataset` or a `DataLoader`.
         """
-        from importlib import import_module  # a server needs none of what the report imports
+        from ..report.page import render  # a server needs none of what the report imports
+        from ..report.subject import Subject
 
-        page = import_module("lightning_patchpro.evaluation.report").render(self, data)
-        write_file(path, page.encode())
+        repair, certificate = self._repair, self.certificate
+        anchored = repair.anchors.claimed[certificate.proved.to(repair.device)].all()
+        subject = Subject(
+            base=repair.base,
+            after=RepairedNetwork(replace(self.record(), capacity=0)).flat,
+            regions=repair.regions,
+            certificate=certificate,
+            dose=self.dose,
+            rests_on_bound=self.dose == "full" or not repair.projects or not anchored,
+            allocated=len(self.allocated),
+            digest=self._seal,
+        )
+        write_file(path, render(subject, data).encode())
 
     def record(self) -> RepairRecord:
         """The network's parts, for the other packages of this library."""

@@ -1,37 +1,21 @@
-"""A verdict on the unrepaired network."""
+"""`check`: from the user's arguments to a verdict on the unrepaired network."""
 
-import math
 import sys
 import time
-from collections import Counter
 from itertools import accumulate
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..base.frozen import freeze
-from ..base.network import Base
-from ..bounds.cost import operations
-from ..bounds.precision import full_precision
+from ..checking.checker import Checker
+from ..checking.findings import Findings
 from ..properties.arguments import as_amount
-from ..properties.regions import Regions
 from ..properties.rule import Rule
-from ..repair.search import ascend, batch_size, random_starts
 from ..terminal import Bar
-from .findings import Findings
 from .fitting import base_for, regions_for
-from .frontier import Frontier, bisected
 from .sources import read_properties
-
-SLOWEST = 4e9
-"""Multiply-adds a second. A box that would overrun the time at this pace is not bounded."""
-
-ROUND = 0.25
-"""Seconds between looks at the clock."""
-
-MOST_VALUES = 2**24
-"""In the corners of the open boxes."""
 
 
 def check(
@@ -51,7 +35,7 @@ def check(
     ('holds', 'violated')
     """
     deadline = time.monotonic() + as_amount(timeout, "timeout")
-    checker = Checker.of(model, properties, output)
+    checker = checker_for(model, properties, output)
     try:
         checker.run(deadline, Bar(sys.stderr.isatty()))
     except KeyboardInterrupt:
@@ -60,168 +44,10 @@ def check(
     return checker.findings()
 
 
-class Checker:
-    """Bounding and searching take turns, with a quarter of the time for the search.
-
-    Attributes:
-        rules: By region. A tie that a rule's own function accepts is no counterexample.
-        cannot_hold: `[regions]`: those whose boxes are not all in the frontier, or proved.
-    """
-
-    def __init__(self, base: Base, regions: Regions, rules: dict[int, Rule] | None = None) -> None:
-        self.base, self.regions, self.rules = base, regions, rules or {}
-        self.found: dict[int, Tensor] = {}
-        self.cannot_hold = regions.unbounded() | (base.graph is None)
-        every = (~self.cannot_hold).nonzero()[:, 0]
-        self.frontier = Frontier(
-            every,
-            regions.lower[every],
-            regions.upper[every],
-            torch.ones_like(regions.radius[every]),
-        )
-        self.next_region = 0
-        self.leads = every[:0], regions.lower[:0]
-        self.boxes_a_round, self.starts_a_round, self.searches, self.bounded = 1, 2, 0, 0
-
-    @staticmethod
-    @torch.inference_mode(False)
-    def of(model: nn.Module, properties: Any, output: int | str | None) -> "Checker":
-        listed = read_properties(properties)
-        base = base_for(freeze(model), listed, None, output)
-        firsts = accumulate(map(len, listed), initial=0)
-        rules = {k: one for k, one in zip(firsts, listed) if isinstance(one, Rule)}
-        return Checker(base, regions_for(base, listed), rules)
-
-    def findings(self) -> Findings:
-        unknown = self._undecided().tolist()
-        verdicts = (
-            "violated" if k in self.found else "unknown" if open_ else "holds"
-            for k, open_ in enumerate(unknown)
-        )
-        return Findings(
-            tuple(verdicts), dict(sorted(self.found.items())), tuple(self.regions.names)
-        )
-
-    @torch.inference_mode(False)
-    def run(self, deadline: float, bar: Bar) -> None:
-        searching = bounding = 0.0
-        try:
-            while (undecided := self._undecided()).any() and (start := time.monotonic()) < deadline:
-                bar.show(
-                    "decided",
-                    int((~undecided).sum()),
-                    len(undecided),
-                    f"{self.bounded} boxes bounded",
-                )
-                if 3 * searching > bounding and self._can_bound(deadline - start):
-                    done = self._bound()
-                    bounding += (taken := time.monotonic() - start)
-                    self.boxes_a_round = _paced(done, taken)
-                else:
-                    done = self._search(undecided.nonzero()[:, 0], deadline)
-                    searching += (taken := time.monotonic() - start)
-                    self.starts_a_round = min(
-                        _paced(done, taken), batch_size(self.regions.lower.shape[1])
-                    )
-        finally:
-            bar.close()
-
-    def _undecided(self) -> Tensor:
-        undecided = self.cannot_hold.index_fill(0, self.frontier.region, True)
-        undecided[list(self.found)] = False
-        return undecided
-
-    def _can_bound(self, seconds: float) -> bool:
-        graph = self.base.graph
-        return (
-            graph is not None
-            and len(self.frontier) > 0
-            and operations(graph, self.regions.table.rows) < SLOWEST * (seconds + 1)
-        )
-
-    def _bound(self) -> int:
-        assert self.base.graph is not None
-        regions, frontier, inputs = self.regions, self.frontier, self.regions.lower.shape[1]
-        most = max(64, len(regions), MOST_VALUES // inputs // 8)
-        # With many boxes open, those that are nearly proved go first, which leaves fewer.
-        order = frontier.in_turn(worst_first=len(frontier) < most // 2)
-        count = min(self.boxes_a_round, max(1, MOST_VALUES // 8 // (regions.table.rows * inputs)))
-        chosen, rest = frontier[order[:count]], frontier[order[count:]]
-        parts = [
-            bisected(self.base.graph, regions, chosen[run], conditions)
-            for run, conditions in regions.table.split(chosen.region)
-        ]
-        for halves, _, _ in parts:
-            rest += halves
-        dropped = (rest.bound == -torch.inf) | (
-            torch.arange(len(rest), device=order.device) >= 2 * most
-        )
-        self.cannot_hold[rest.region[dropped]] = True
-        self.frontier, self.bounded = rest[~dropped], self.bounded + len(chosen)
-        region, corners = torch.cat([p[1] for p in parts]), torch.cat([p[2] for p in parts])
-        if len(region):
-            region = torch.cat([self.leads[0], region])
-            points = torch.cat(
-                [self.leads[1], regions.nearest_inside(corners, region[len(self.leads[0]) :])]
-            )
-            with torch.no_grad():
-                score = regions.table.violation(region, self._network(points), points)
-            best = score.topk(min(64, len(score))).indices
-            self.leads = region[best], points[best]
-            self._confirm(region, points, ~(score < 0))
-        return len(chosen)
-
-    def _search(self, wanted: Tensor, deadline: float) -> int:
-        """PGD from fresh starts; or, in small steps, from the worst corners that bounding met."""
-        regions, (region, start), step = self.regions, self.leads, None
-        if self.searches % 2 and len(region):
-            step = (regions.upper[region] - regions.lower[region]) * 10.0 ** -(
-                2 + self.searches // 2 % 3
-            )
-            self.leads = region[:0], start[:0]
-        else:
-            turn = torch.arange(self.starts_a_round, device=wanted.device)
-            region = wanted[(turn // 2 + self.next_region) % len(wanted)]
-            self.next_region += len(turn) // 2
-            start = random_starts(regions, region, self.searches, corners=True)
-        self.searches += 1
-        best, highest = start, start.new_full((len(start),), -torch.inf)
-        for points, score in ascend(self._network, regions, region, start, 20, step):
-            best, highest = points.where((score > highest)[:, None], best), highest.maximum(score)
-            if time.monotonic() > deadline:
-                break
-        order = highest.argsort(descending=True)
-        self._confirm(region[order], best[order], highest[order] >= 0)
-        return len(region) if step is None else self.starts_a_round
-
-    def _network(self, points: Tensor) -> Tensor:
-        with full_precision(points.device, direct_convolutions=self.base.bounds_convolutions):
-            return self.base(points)[0]
-
-    @torch.no_grad()
-    def _confirm(self, region: Tensor, points: Tensor, suspect: Tensor) -> None:
-        """A counterexample must lie in its region, and fail again when it is run alone."""
-        regions = self.regions
-        tries: Counter[int] = Counter()
-        for row, k in zip(suspect.nonzero()[:, 0].tolist(), region[suspect].tolist()):
-            tries[k] += 1
-            if k in self.found or tries[k] > 4:
-                continue
-            one, point = region[row, None], points[row, None]
-            point = point.round() if self.base.takes_integers else point
-            is_inside = point.equal(point.clamp(regions.lower[one], regions.upper[one])) and (
-                (point - regions.centre[one]).norm() <= regions.radius[k]
-                or math.isinf(regions.radius[k])
-            )
-            output = self._network(point)
-            if not is_inside or regions.table.violation(one, output, point) < 0:
-                continue
-            shaped = output.view(self.base.space.shape or (1,))
-            if k not in self.rules or not self.rules[k].is_true_at(point, shaped):
-                self.found[k] = point.view(regions.shape).cpu().clone()
-                self.frontier = self.frontier[self.frontier.region != k]
-
-
-def _paced(done: int, seconds: float) -> int:
-    """How many to take next time, so that a round lasts about `ROUND`."""
-    return max(2, min(4 * done, int(done * ROUND / max(seconds, 1e-6)), 4096))
+@torch.inference_mode(False)
+def checker_for(model: nn.Module, properties: Any, output: int | str | None) -> Checker:
+    listed = read_properties(properties)
+    base = base_for(freeze(model), listed, None, output)
+    firsts = accumulate(map(len, listed), initial=0)
+    rules = {k: one for k, one in zip(firsts, listed) if isinstance(one, Rule)}
+    return Checker(base, regions_for(base, listed), rules)

@@ -9,7 +9,7 @@ from ..repair.repair import Repair
 from ..repair.verdicts import certify
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
-from .patch_training import PatchTraining
+from .patches.training import PatchTraining
 
 
 def conclude(training: PatchTraining, *, alone: bool = False) -> RepairedNetwork:

@@ -17,10 +17,10 @@ from ..repair.boxes import Boxes
 from ..repair.patches import PatchBank
 from ..repair.repair import RegionPatches, Repair, goals
 from ..serving.record import RepairRecord
-from .effort import too_costly
-from .features import sample_features
 from .fitting import base_for, regions_for
 from .options import Options
+from .patches.effort import too_costly
+from .patches.features import sample_features
 from .ranks import Ranks
 
 LINEAR_PATCH_WEIGHTS = 2**15

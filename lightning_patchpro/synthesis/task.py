@@ -16,7 +16,7 @@ from .conclusion import conclude
 from .fitting import regions_for
 from .layout import lay_out, ready_to_train
 from .options import Options
-from .patch_training import PatchTraining
+from .patches.training import PatchTraining
 from .ranks import Ranks
 from .sources import read_properties
 

@@ -19,8 +19,8 @@ from ..serving.storage.files import Directory
 from ..synthesis.adversarial import AdversarialRegions, NothingToRepair
 from ..synthesis.batches import Fed, deal, hook_owner
 from ..synthesis.options import Options, Schedule, with_defaults
+from ..synthesis.patches.refinement import solve
 from ..synthesis.ranks import Ranks
-from ..synthesis.refinement import solve
 from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..zoo.weights import load_weights

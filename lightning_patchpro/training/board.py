@@ -7,9 +7,9 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from ..evaluation.pictures import image_shape
 from ..properties.regions import NO_LABEL
 from ..repair.search import worst_points
+from ..report.pictures import image_shape
 from ..serving.network import RepairedNetwork
 
 SHOWN = 8

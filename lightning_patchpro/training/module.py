@@ -17,11 +17,11 @@ from ..serving.export.onnx_file import export_onnx
 from ..serving.network import RepairedNetwork
 from ..synthesis.adversarial import AdversarialRegions
 from ..synthesis.conclusion import conclude
-from ..synthesis.optimizer import PolyakDescent, check_optimizer
 from ..synthesis.options import Options, Sampling, Schedule
-from ..synthesis.patch_training import PatchTraining
+from ..synthesis.patches.optimizer import PolyakDescent, check_optimizer
+from ..synthesis.patches.refinement import show_progress
+from ..synthesis.patches.training import PatchTraining
 from ..synthesis.ranks import Ranks
-from ..synthesis.refinement import show_progress
 from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar

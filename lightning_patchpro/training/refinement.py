@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..synthesis.options import Schedule
-from ..synthesis.refinement import refine
+from ..synthesis.patches.refinement import refine
 
 
 class RefinementLogic:

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from torch import inf, nn
 
 from lightning_patchpro import LocalRobustness, Rule, check, read_network, read_vnnlib
+from lightning_patchpro.checking import checker as checking
 from lightning_patchpro.formats.onnx.runner import run_onnx
-from lightning_patchpro.synthesis import checking
+from lightning_patchpro.synthesis.checking import checker_for
 from tests.helpers import clause_violation, linear, mlp, unboundable, wiggle
 
 
@@ -73,7 +74,7 @@ def test_the_verdict_is_that_of_a_fine_grid(seed, room, either):
 
 def test_the_frontier_stays_within_its_memory(monkeypatch):
     monkeypatch.setattr(checking, "MOST_VALUES", 4000)
-    checker = checking.Checker.of(mlp(50, 40, 40, 1), Rule(lambda x, y: y < 3, -1, [1] * 50), None)
+    checker = checker_for(mlp(50, 40, 40, 1), Rule(lambda x, y: y < 3, -1, [1] * 50), None)
     clock = itertools.count()
     monkeypatch.setattr(checking.time, "monotonic", lambda: next(clock) / 100)
     checker.run(12, checking.Bar())

@@ -4,7 +4,7 @@ import torch
 from lightning_patchpro.repair import proof
 from lightning_patchpro.repair.patches import PatchBank
 from lightning_patchpro.synthesis.options import Options
-from lightning_patchpro.synthesis.patch_training import HEADROOM
+from lightning_patchpro.synthesis.patches.training import HEADROOM
 from lightning_patchpro.synthesis.ranks import Ranks
 from lightning_patchpro.synthesis.task import RepairTask
 from tests.helpers import fit, mlp, robustness, wiggle

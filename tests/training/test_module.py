@@ -231,8 +231,8 @@ def test_no_tensor_is_made_on_the_default_device(options):
     """With `meta` as the default, a tensor made without a device cannot meet the real ones."""
     from lightning_patchpro.evaluation.measures import Evaluation, check_settings
     from lightning_patchpro.synthesis.options import Options, Schedule
+    from lightning_patchpro.synthesis.patches.refinement import solve
     from lightning_patchpro.synthesis.ranks import Ranks
-    from lightning_patchpro.synthesis.refinement import solve
     from lightning_patchpro.synthesis.task import RepairTask
 
     layers = [

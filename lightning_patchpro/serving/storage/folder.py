@@ -8,7 +8,6 @@ beside the old one, and counts from the moment that the export is the one that i
 """
 
 import contextlib
-import hashlib
 import json
 import re
 import warnings
@@ -20,6 +19,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from ...base.digest import content_hash
 from .files import Directory, PathLike
 
 MANIFEST, NEXT_MANIFEST = "repair.json", ".next.json"
@@ -146,10 +146,6 @@ def check_version(version: Any, what: str) -> None:
             f"{what} has format version {version!r}, and this release reads up to "
             f"{FORMAT_VERSION}. If it is newer, upgrade lightning_patchpro."
         )
-
-
-def content_hash(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
 
 
 def _current(folder: Directory) -> tuple[str, bytes | None]:

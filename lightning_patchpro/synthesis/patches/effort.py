@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..bounds.cost import operations
-from ..bounds.graph import Graph
-from ..repair.repair import Repair
+from ...bounds.cost import operations
+from ...bounds.graph import Graph
+from ...repair.repair import Repair
 
 MOST_PER_BOX = 10**11
 MOST_IN_ALL = 10**13

@@ -2,13 +2,13 @@
 
 import torch
 
-from ..serving.network import RepairedNetwork
-from ..terminal import Bar
-from .conclusion import conclude
+from ...serving.network import RepairedNetwork
+from ...terminal import Bar
+from ..conclusion import conclude
+from ..options import Schedule
+from ..ranks import Ranks
 from .optimizer import PolyakSteps
-from .options import Schedule
-from .patch_training import PatchTraining
-from .ranks import Ranks
+from .training import PatchTraining
 
 
 def refine(run: PatchTraining, schedule: Schedule) -> bool:

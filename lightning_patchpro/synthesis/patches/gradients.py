@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..bounds.precision import full_precision
-from ..repair.patches import PatchBank
+from ...bounds.precision import full_precision
+from ...repair.patches import PatchBank
 
 
 class Gradients:

@@ -11,19 +11,19 @@ from ..extras import require
 from ..properties.regions import NO_LABEL
 from ..properties.sampling import finite_part
 from ..repair.search import batch_size
-from ..serving.network import RepairedNetwork
+from .subject import Subject
 
 
 @torch.no_grad()
-def picture(network: RepairedNetwork, region: int, point: Tensor) -> tuple[str, str]:
+def picture(subject: Subject, region: int, point: Tensor) -> tuple[str, str]:
     """What happens at and around a flat input of the region, and a caption."""
-    regions = network.record().repair.regions
+    regions = subject.regions
     figure = require("matplotlib.figure", "plot").Figure((7.2, 2.9), dpi=110, layout="constrained")
     shape = image_shape(regions.shape)
     if shape is not None and regions.label[region] != NO_LABEL:
-        caption = _image(figure, network, region, point, shape)
+        caption = _image(figure, subject, region, point, shape)
     else:
-        caption = _slice(figure, network, region, point)
+        caption = _slice(figure, subject, region, point)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode(), caption
@@ -36,12 +36,12 @@ def image_shape(shape: tuple[int, ...]) -> tuple[int, ...] | None:
 
 
 def _image(
-    figure: Any, network: RepairedNetwork, region: int, point: Tensor, shape: tuple[int, ...]
+    figure: Any, subject: Subject, region: int, point: Tensor, shape: tuple[int, ...]
 ) -> str:
-    base, regions = network.record().repair.base, network.record().repair.regions
+    base, regions = subject.base, subject.regions
     points = torch.stack([regions.centre[region], point])
     before, after = (
-        base.space.scores(y).argmax(1).tolist() for y in (base(points)[0], network.flat(points))
+        base.space.scores(y).argmax(1).tolist() for y in (base(points)[0], subject.after(points))
     )
     pixels = ((points - points.min()) / (points.max() - points.min())).nan_to_num(0).view(2, *shape)
     for axis, image, name, old, new in zip(
@@ -53,8 +53,8 @@ def _image(
     return "The region's centre and the worst input found, with the labels before and after."
 
 
-def _slice(figure: Any, network: RepairedNetwork, region: int, point: Tensor) -> str:
-    base, regions = network.record().repair.base, network.record().repair.regions
+def _slice(figure: Any, subject: Subject, region: int, point: Tensor) -> str:
+    base, regions = subject.base, subject.regions
     lower, upper = finite_part(regions.lower[region], regions.upper[region], 3.0)
     lower, upper = lower.minimum(point), upper.maximum(point)
 
@@ -62,7 +62,8 @@ def _slice(figure: Any, network: RepairedNetwork, region: int, point: Tensor) ->
         parts = points.split(batch_size(len(point)))
         one = regions.label.new_full((len(points),), region)
         outputs = (
-            torch.cat([run(part) for part in parts]) for run in (lambda x: base(x)[0], network.flat)
+            torch.cat([run(part) for part in parts])
+            for run in (lambda x: base(x)[0], subject.after)
         )
         return [regions.table.violation(one, y, points).cpu() for y in outputs]
 

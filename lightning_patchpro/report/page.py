@@ -2,7 +2,6 @@
 
 import time
 from collections import Counter
-from dataclasses import replace
 from importlib import metadata, resources
 from typing import Any
 
@@ -10,15 +9,14 @@ import jinja2
 import torch
 from torch import Tensor
 
-from ..base.digest import digest, state_of
+from ..base.digest import content_hash, digest
+from ..checking.checker import Checker
 from ..extras import require
 from ..repair.search import batch_size, worst_points
-from ..serving.network import RepairedNetwork
-from ..serving.storage.folder import content_hash
-from ..synthesis.checking import Checker
 from ..terminal import Bar, printable
 from . import changes
 from .pictures import picture
+from .subject import Subject
 from .wording import condition_in_words, region_in_words
 
 CHECK_SECONDS = 10.0
@@ -27,17 +25,15 @@ PACKAGES = ("lightning_patchpro", "torch", "onnx", "onnxruntime")
 
 
 @torch.inference_mode(False)
-def render(repaired: RepairedNetwork, data: Any) -> str:
+def render(subject: Subject, data: Any) -> str:
     require("matplotlib", "plot")
-    record = repaired.record()
-    network, repair = RepairedNetwork(replace(record, capacity=0)), record.repair
-    certificate, regions = network.certificate, repair.regions
-    in_data, overall = (None, None) if data is None else changes.on_data(network, data)
-    checker = Checker(repair.base, regions)
+    certificate, regions = subject.certificate, subject.regions
+    in_data, overall = (None, None) if data is None else changes.on_data(subject, data)
+    checker = Checker(subject.base, regions)
     checker.run(time.monotonic() + CHECK_SECONDS, Bar())
     findings = checker.findings()
-    worst, violation = _worst_inputs(network, findings.counterexamples)
-    sampled, jumps = changes.on_samples(network, worst)
+    worst, violation = _worst_inputs(subject, findings.counterexamples)
+    sampled, jumps = changes.on_samples(subject, worst)
     rows = [
         {
             "number": k,
@@ -59,18 +55,18 @@ def render(repaired: RepairedNetwork, data: Any) -> str:
     urgent = sorted(
         range(len(rows)), key=lambda k: (bool(certificate.by[k]), -violation.get(k, -1.0))
     )[:PICTURES]
-    pictures = {k: picture(network, k, worst[k]) for k in urgent if k in worst}
-    source = repair.base.onnx_source()
+    pictures = {k: picture(subject, k, worst[k]) for k in urgent if k in worst}
+    source = subject.base.onnx_source()
     hashes = {
-        "base weights": repair.base.fingerprint,
+        "base weights": subject.base.fingerprint,
         "network file": source and content_hash(source),
         "properties": digest(regions.tensors()),
-        "whole repair": digest(state_of(repair)),
+        "whole repair": subject.digest,
     }
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    template = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
     return environment.from_string(template).render(
         rows=rows,
         detailed=[rows[k] for k in (urgent if len(rows) > PICTURES else range(len(rows)))],
@@ -80,21 +76,19 @@ def render(repaired: RepairedNetwork, data: Any) -> str:
         data=overall and _figures(overall, 0),
         samples=changes.samples_per_region(regions),
         seconds=CHECK_SECONDS,
-        dose=record.dose,
-        rests_on_bound=record.dose == "full"
-        or not repair.projects
-        or not repair.anchors.claimed[certificate.proved.to(repair.device)].all(),
-        allocated=len(network.allocated),
+        dose=subject.dose,
+        rests_on_bound=subject.rests_on_bound,
+        allocated=subject.allocated,
         hashes={name: value for name, value in hashes.items() if value},
         versions=_versions(),
     )
 
 
 def _worst_inputs(
-    network: RepairedNetwork, found: dict[int, Tensor]
+    subject: Subject, found: dict[int, Tensor]
 ) -> tuple[dict[int, Tensor], dict[int, float]]:
     """From each counterexample, climb to the base's worst violation nearby."""
-    base, regions = network.record().repair.base, network.record().repair.regions
+    base, regions = subject.base, subject.regions
     worst: dict[int, Tensor] = {}
     violation: dict[int, float] = {}
     for region in (

@@ -17,7 +17,7 @@ from ..properties.overlaps import RegionIndex
 from ..properties.regions import Regions
 from ..properties.sampling import UNBOUNDED
 from ..repair.search import batch_size, random_starts
-from ..serving.network import RepairedNetwork
+from .subject import Subject
 
 
 @dataclass
@@ -46,23 +46,23 @@ def samples_per_region(regions: Regions) -> int:
 
 
 @torch.no_grad()
-def on_samples(network: RepairedNetwork, worst: dict[int, Tensor]) -> tuple[Changes, Tensor]:
+def on_samples(subject: Subject, worst: dict[int, Tensor]) -> tuple[Changes, Tensor]:
     """The changes at random points, and the largest jump that each region's faces show.
 
     Faces are also tried beside the `worst` inputs, where the correction is largest.
     """
-    base, regions = network.record().repair.base, network.record().repair.regions
+    base, regions = subject.base, subject.regions
     changes, jumps = Changes.none(len(regions)), regions.lower.new_zeros(len(regions))
     every = torch.arange(len(regions), device=jumps.device).repeat_interleave(
         samples_per_region(regions)
     )
     for seed, region in enumerate(every.split(batch_size(regions.lower.shape[1]))):
         points = random_starts(regions, region, seed)
-        changes.add(region, network.explain(points).change)
+        changes.add(region, subject.change(points))
         for row, k in list(enumerate(region.tolist()))[::4]:
             points[row] = worst[k].flatten() if k in worst else points[row]
         inside, outside = (
-            network.flat(x) - base(x)[0] for x in _across_a_face(regions, region, points, seed)
+            subject.after(x) - base(x)[0] for x in _across_a_face(regions, region, points, seed)
         )
         jumps.scatter_reduce_(0, region, (inside - outside).norm(dim=1).nan_to_num(0), "amax")
     return changes, jumps.cpu()
@@ -93,15 +93,14 @@ def _across_a_face(
 
 
 @torch.no_grad()
-def on_data(network: RepairedNetwork, data: Any) -> tuple[Changes, Changes]:
+def on_data(subject: Subject, data: Any) -> tuple[Changes, Changes]:
     """The changes on the user's rows: in each region, and on all of them as if in one."""
-    repair = network.record().repair
-    regions, index = repair.regions, RegionIndex(repair.regions)
+    regions, index = subject.regions, RegionIndex(subject.regions)
     each, overall = Changes.none(len(regions)), Changes.none(1)
     for batch in _batches(data):
-        rows = as_float64(batch, "data").float().to(repair.device)
-        for points in repair.base.flatten(rows).split(batch_size(regions.lower.shape[1])):
-            change, (row, region) = network.explain(points).change, index.holding(points)
+        rows = as_float64(batch, "data").float().to(regions.lower.device)
+        for points in subject.base.flatten(rows).split(batch_size(regions.lower.shape[1])):
+            change, (row, region) = subject.change(points), index.holding(points)
             inside = in_box(points[row], regions.lower, regions.upper, region)
             each.add(region[inside], change[row[inside]])
             overall.add(torch.zeros_like(change, dtype=torch.long), change)

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..bounds.backward import weigh
-from ..properties.conditions import take
-from .layout import patch_extents
-from .patch_training import PatchTraining
+from ...bounds.backward import weigh
+from ...properties.conditions import take
+from ..layout import patch_extents
+from .training import PatchTraining
 
 OVERSHOOT = 1.9
 LONGEST = 4.0

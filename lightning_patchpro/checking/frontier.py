@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..bounds.axes import best_axis
 from ..bounds.backward import centre_and_radius, weigh
 from ..bounds.graph import Graph
 from ..bounds.precision import full_precision
@@ -12,7 +13,6 @@ from ..properties.conditions import Conditions, take, violation
 from ..properties.regions import Regions
 from ..properties.rounding import FLOOR, UNIT, gamma
 from ..repair.proof import bound_atoms
-from .axes import best_axis
 
 
 @dataclass(frozen=True)

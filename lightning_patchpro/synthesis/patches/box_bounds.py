@@ -6,14 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..bounds.cost import operations
-from ..properties.conditions import Conditions, take
-from ..repair import proof
-from ..repair.proof import BaseBound, PatchedBound
-from ..repair.repair import Repair
-from ..terminal import Bar
-from .axes import best_axis
-from .ranks import Ranks
+from ...bounds.axes import best_axis
+from ...bounds.cost import operations
+from ...properties.conditions import Conditions, take
+from ...repair import proof
+from ...repair.proof import BaseBound, PatchedBound
+from ...repair.repair import Repair
+from ...terminal import Bar
+from ..ranks import Ranks
 
 BETWEEN_UPDATES = 5 * 10**10
 

@@ -5,20 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base.digest import digest
-from ..properties.conditions import Conditions, violation
-from ..repair import proof
-from ..repair.patches import PatchBank
-from ..repair.proof import PatchedBound
-from ..repair.repair import Repair
-from ..serving.record import RepairRecord
-from ..terminal import Bar
+from ...base.digest import digest
+from ...properties.conditions import Conditions, violation
+from ...repair import proof
+from ...repair.patches import PatchBank
+from ...repair.proof import PatchedBound
+from ...repair.repair import Repair
+from ...serving.record import RepairRecord
+from ...terminal import Bar
+from ..layout import initialise
+from ..options import Options
+from ..ranks import Ranks
 from .box_bounds import BoxBounds
 from .effort import Patience
 from .gradients import Gradients
-from .layout import initialise
-from .options import Options
-from .ranks import Ranks
 
 HEADROOM = 2.0**-18
 """Training goes this far past the proof, relative to the outputs, so that the proof repeats on

@@ -19,12 +19,12 @@ from lightning_patchpro import (
     SafetyProperty,
     read_network,
 )
-from lightning_patchpro.evaluation.wording import region_in_words
 from lightning_patchpro.guard.anchors.anchors import Anchors
 from lightning_patchpro.guard.demands import Blocks, Demands
 from lightning_patchpro.properties.outputs import OutputSpace
 from lightning_patchpro.properties.regions import Regions
-from lightning_patchpro.synthesis import effort
+from lightning_patchpro.report.wording import region_in_words
+from lightning_patchpro.synthesis.patches import effort
 from lightning_patchpro.synthesis.summary import verdict
 from tests.helpers import (
     Apply,

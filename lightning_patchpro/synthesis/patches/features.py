@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base.network import Base
-from ..bounds.precision import full_precision
-from ..properties.regions import Regions
-from ..properties.sampling import finite_part
-from ..repair.search import ascend, batch_size, random_starts
-from .options import Sampling
-from .ranks import Ranks
+from ...base.network import Base
+from ...bounds.precision import full_precision
+from ...properties.regions import Regions
+from ...properties.sampling import finite_part
+from ...repair.search import ascend, batch_size, random_starts
+from ..options import Sampling
+from ..ranks import Ranks
 
 
 def sample_features(

@@ -1,0 +1,1 @@
+"""A verdict on a network as it is."""
