@@ -36,7 +36,7 @@ def main(folder="data/acasxu", name="2_1", picture="acasxu.png"):
         sys.exit(f"This needs {files[0]} and {files[1]}. Get them from {SOURCE}.")
     model, (box,) = read_network(files[0]), read_vnnlib(files[1])
     module = PatchRepairModule(model, box)
-    Trainer(logger=False, enable_checkpointing=False).fit(module)
+    Trainer(max_epochs=-1, logger=False, enable_checkpointing=False).fit(module)
 
     # The two angles vary. The range is the box's least, and both speeds are in its middle.
     bearing, heading = torch.linspace(-0.1, 0.1, 400), torch.linspace(-0.5, 0.5, 400)

@@ -37,7 +37,7 @@ def main():
     print(f"Repairing {len(regions)} regions of radius {RADIUS} in which PGD fools it ...")
     module = PatchRepairModule(model, regions)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    Trainer(**quiet).fit(module)
+    Trainer(max_epochs=-1, **quiet).fit(module)
     print(f"\n{module.certificate}\n")
 
     networks = (model, module.repaired)

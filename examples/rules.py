@@ -16,7 +16,9 @@ from lightning_patchpro import PatchRepairModule, Rule
 
 def repair(model, rules):
     module = PatchRepairModule(model, rules)
-    Trainer(logger=False, enable_checkpointing=False, enable_progress_bar=False).fit(module)
+    Trainer(max_epochs=-1, logger=False, enable_checkpointing=False, enable_progress_bar=False).fit(
+        module
+    )
     print(module.certificate, end="\n\n")
     return module.repaired
 

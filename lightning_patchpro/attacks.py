@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .bounds.precision import seeded
 from .extras import require
 
 __all__ = ["Attack"]
@@ -77,18 +78,19 @@ class Attack:
         lower, upper, labels = (tensor.detach().clone() for tensor in (lower, upper, labels))
         found = lower / 2 + upper / 2
         remaining = torch.arange(len(lower), device=lower.device)
-        with torch.random.fork_rng(), torch.enable_grad(), warnings.catch_warnings(action="ignore"):
+        with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
             for attack, options in self._stages:
                 if len(remaining) == 0:
                     break
-                torch.manual_seed(seed)
                 cubes = _Cubes(model, lower[remaining], upper[remaining])
                 given = {"eps": EPS, "seed": seed, "n_classes": min(cubes.classes, MOST_TARGETS)}
                 accepted = inspect.signature(attack).parameters
                 arguments = {**{k: v for k, v in given.items() if k in accepted}, **options}
                 if "alpha" in accepted:
                     arguments["alpha"] = 2 * EPS * options.get("alpha", STEP)
-                images = attack(cubes, **arguments)(cubes.start.data.clone(), labels[remaining])
+                with seeded(lower.device, seed):
+                    start = cubes.start.data.clone()
+                    images = attack(cubes, **arguments)(start, labels[remaining])
                 inputs = cubes.to_inputs(images.detach().nan_to_num(0.5), slice(None))
                 found[remaining] = inputs.clamp(cubes.lower, cubes.upper)
                 with torch.no_grad():

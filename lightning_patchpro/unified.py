@@ -8,31 +8,26 @@ except ImportError as error:
         "lightning. With pytorch_lightning, import from lightning_patchpro itself."
     ) from error
 
-from .training.after_fit import AfterFitLogic
-from .training.data import DataLogic
-from .training.module import ModuleLogic
-from .training.namespace import Namespaced
-from .training.refinement import RefinementLogic
+from .training.after_fit import AfterFitHooks
+from .training.data import RepairDataHooks
+from .training.module import PatchRepairHooks
+from .training.refinement import RefinementHooks
 
 __all__ = ["BisectionRefinement", "PatchRepairModule", "RepairAfterFit", "RepairDataModule"]
 
 
-class BisectionRefinement(Namespaced, RefinementLogic, pl.Callback):
-    __doc__ = RefinementLogic.__doc__
-    _package = "lightning"
+class BisectionRefinement(RefinementHooks, pl.Callback):
+    __doc__ = RefinementHooks.__doc__
 
 
-class PatchRepairModule(Namespaced, ModuleLogic, pl.LightningModule):  # type: ignore[misc]
-    __doc__ = ModuleLogic.__doc__
-    _package = "lightning"
+class PatchRepairModule(PatchRepairHooks, pl.LightningModule):  # type: ignore[misc]
+    __doc__ = PatchRepairHooks.__doc__
     _refinement = BisectionRefinement
 
 
-class RepairDataModule(Namespaced, DataLogic, pl.LightningDataModule):
-    __doc__ = DataLogic.__doc__
-    _package = "lightning"
+class RepairDataModule(RepairDataHooks, pl.LightningDataModule):
+    __doc__ = RepairDataHooks.__doc__
 
 
-class RepairAfterFit(Namespaced, AfterFitLogic, pl.Callback):
-    __doc__ = AfterFitLogic.__doc__
-    _package = "lightning"
+class RepairAfterFit(AfterFitHooks, pl.Callback):
+    __doc__ = AfterFitHooks.__doc__

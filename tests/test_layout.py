@@ -20,7 +20,12 @@ def imported(place):
         if isinstance(node, ast.ImportFrom) and node.level:
             module = (*place[: -node.level], *filter(None, (node.module or "").split(".")))
             for alias in node.names:
-                choices = (*module, alias.name), module, (*module, "__init__")
+                choices = (
+                    (*module, alias.name),
+                    (*module, alias.name, "__init__"),
+                    module,
+                    (*module, "__init__"),
+                )
                 yield next(choice for choice in choices if choice in FILES)
 
 

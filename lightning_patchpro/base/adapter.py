@@ -1,12 +1,15 @@
 """Makes a model look like a function from one float tensor to one tensor."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import is_dataclass, replace
+from bisect import bisect_left
+from collections.abc import Mapping, MutableMapping
+from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from ..bounds.capture import rejection
 
@@ -30,21 +33,47 @@ class Adapter(nn.Module):
 
 def adapt(model: nn.Module, output: Key, samples: Tensor) -> Adapter:
     """The adapter that makes the model run on `samples`, or an error that says why none does."""
-    try:
-        adapter, result = Adapter(model, output, False), model(samples.clone())
-    except Exception as error:
-        adapter = Adapter(model, output, True)
+    adapters, errors = [Adapter(model, output, casts) for casts in (False, True)], []
+    for adapter in adapters:
         try:
-            result = adapter.whole(samples)
-        except Exception as second:
-            said = second if isinstance(second, IndexError) else error  # an id out of range
-            raise rejection(samples, said) from error
+            result = adapter.whole(samples.clone())
+            break
+        except Exception as error:
+            errors.append(error)
+    else:
+        for adapter, fault in zip(adapters, errors):
+            _blame_a_column(adapter, samples, fault)
+        said = errors[isinstance(errors[1], IndexError)]  # an id out of range
+        raise rejection(samples, said) from errors[0]
     if (dtype := picked(result, output).dtype) != torch.float32:
         raise ValueError(
             f"The model returns {dtype}, and a repair edits float32 outputs. Return the scores, "
             "before any argmax or cast."
         )
     return adapter
+
+
+def _blame_a_column(adapter: Adapter, samples: Tensor, error: Exception) -> None:
+    """If the model takes zeros or ones, the shape is right, and one column's values are not."""
+    flat = samples.flatten(1)
+
+    def fails(count: int, filler: float) -> bool:
+        try:
+            adapter.whole(
+                F.pad(flat[:, :count], (0, flat.shape[1] - count), value=filler).view_as(samples)
+            )
+        except Exception:
+            return True
+        return False
+
+    for filler in (0.0, 1.0):
+        if not fails(0, filler):
+            k = bisect_left(range(flat.shape[1]), True, key=partial(fails, filler=filler)) - 1
+            values = " or ".join(f"{value:.6g}" for value in flat[:, k].unique().tolist())
+            raise ValueError(
+                f"The model rejects the value {values} in column {k} of its flattened input. Limit "
+                f"that column, with lower and upper, to values that it takes. It said: {error}"
+            ) from error
 
 
 def picked(result: Any, output: Key) -> Tensor:
@@ -74,18 +103,21 @@ def picked(result: Any, output: Key) -> Tensor:
 def replaced(result: Any, output: int | str, tensor: Tensor) -> Any:
     """What the model returned, with the repaired tensor in its place."""
     if hasattr(result, "_replace"):
-        return result._replace(
-            **{result._fields[output] if isinstance(output, int) else output: tensor}
-        )
+        field = result._fields[output] if isinstance(output, int) else output
+        return result._replace(**{field: tensor})
     if isinstance(result, tuple | list):
         parts = list(result)
         parts[int(output)] = tensor
         return type(result)(parts)
-    if isinstance(result, Mapping):
+    if isinstance(result, MutableMapping):
         result = copy.copy(result)
         result[output] = tensor
         return result
-    return replace(result, **{str(output): tensor})
+    if isinstance(result, Mapping) and not is_dataclass(result):
+        return type(result)({**result, output: tensor})  # type: ignore[call-arg]
+    result = copy.copy(result)  # which, unlike its constructor, every dataclass allows
+    object.__setattr__(result, str(output), tensor)
+    return result
 
 
 def others(result: Any, output: int | str) -> dict[Any, Tensor]:
@@ -101,7 +133,12 @@ def others(result: Any, output: int | str) -> dict[Any, Tensor]:
 
 def _parts(result: Any) -> dict[Any, Any]:
     if isinstance(result, tuple | list):
-        return dict(enumerate(result)) | dict(zip(getattr(result, "_fields", ()), result))
+        items = list(result)
+        return dict(enumerate(items)) | dict(zip(getattr(result, "_fields", ()), items))
     if isinstance(result, Mapping):
         return dict(result)
-    return vars(result) if is_dataclass(result) else {}
+    return (
+        {f.name: getattr(result, f.name, None) for f in fields(result)}
+        if is_dataclass(result)
+        else {}
+    )

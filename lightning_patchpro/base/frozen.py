@@ -24,13 +24,11 @@ def freeze(model: nn.Module) -> nn.Module:
     model = getattr(model, "_orig_mod", model)  # what torch.compile wraps
     _check_weights(model)
     with torch.inference_mode(False), torch.no_grad():
-        try:
-            frozen = private_copy(model, dict.fromkeys(map(id, _profiler_hooks(model)), _unhooked))
-        except Exception as error:
-            raise ValueError(
-                f"The model cannot be copied ({error}). Pass the bare network, without open "
-                "files, locks or loggers in its attributes or hooks."
-            ) from error
+        frozen = private_copy(model, dict.fromkeys(map(id, _profiler_hooks(model)), _unhooked))
+    for module in list(frozen.modules()):
+        for name, child in module.named_children():
+            if hasattr(child, "_orig_mod"):
+                setattr(module, name, child._orig_mod)
     for hooks in _hook_tables(frozen):
         for key in [key for key, hook in hooks.items() if hook is _unhooked]:
             del hooks[key]
@@ -40,7 +38,18 @@ def freeze(model: nn.Module) -> nn.Module:
 
 
 def device_of(model: nn.Module) -> torch.device:
-    return next((tensor.device for tensor in state_of(model).values()), torch.device("cpu"))
+    """That of its weights or, if it has none, the one that it was told."""
+    told = getattr(model, "device", None)
+    default = told if isinstance(told, torch.device) else torch.device("cpu")
+    return next((tensor.device for tensor in state_of(model).values()), default)
+
+
+def tell_device(model: nn.Module, device: torch.device) -> None:
+    """A parent moves its children's tensors, but never calls their `to`. A LightningModule learns
+    its `self.device` there."""
+    for module in model.modules():
+        if getattr(module, "device", device) != device and type(module).to is not nn.Module.to:
+            module.to(device)
 
 
 def _hook_tables(model: nn.Module) -> list[dict[int, Any]]:
@@ -67,7 +76,9 @@ def _unhooked(*_: Any) -> None:
 def _check_weights(model: nn.Module) -> None:
     for name, tensor in state_of(model).items():
         if nn.parameter.is_lazy(tensor) or tensor.is_meta:
-            raise ValueError(f"The model's {name} has no values yet. Load its weights first.")
+            raise ValueError(
+                f"The model's {name} has no values yet. Load its weights, or run it once."
+            )
         if tensor.is_floating_point() and tensor.dtype != torch.float32:
             raise ValueError(
                 f"The model's {name} is {tensor.dtype}, and proofs are about float32. "

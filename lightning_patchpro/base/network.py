@@ -1,28 +1,39 @@
 """The network under repair."""
 
 import difflib
+import inspect
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from ..bounds.capture import Unboundable, capture, run_checked, training_modules
 from ..bounds.graph import Graph
-from ..bounds.precision import full_precision
+from ..bounds.precision import full_precision, seeded
 from ..properties.regions import same_layout
 from .adapter import Key, adapt, others, picked, replaced
 from .digest import digest, fingerprint
-from .ending import output_space
-from .frozen import device_of
+from .ending import examine
+from .frozen import device_of, tell_device
 
 PROBES = 2
 
 _features: ContextVar[list[Tensor] | None] = ContextVar("features", default=None)
+
+
+class Further(NamedTuple):
+    """What a call hands the model beside its inputs, such as an attention mask."""
+
+    arguments: tuple[Any, ...]
+    keywords: Mapping[str, Any]
+
+
+NO_FURTHER = Further((), {})
 
 
 class Base(nn.Module):
@@ -37,6 +48,7 @@ class Base(nn.Module):
     Attributes:
         refusal: Why there is no graph. Without one, there is no feature layer either.
         inputs: How many values the graph reads.
+        looks_up: Whether inputs may be ids, so that the model cannot take every number.
     """
 
     def __init__(
@@ -56,19 +68,23 @@ class Base(nn.Module):
         self.input_shape, self.output = tuple(samples.shape[1:]), output
         self.key = None if hasattr(model, "with_output") else output
         self.graph: Graph | None = None
+        self.bounds_convolutions = False
         self.refusal: Unboundable | None = None
         self.feature_layer: str | None = None
-        with torch.no_grad(), full_precision(samples.device), _seeded():
+        self.is_recurrent = any(isinstance(module, nn.RNNBase) for module in model.modules())
+        self.first_argument = _first_argument(model)
+        with torch.no_grad(), full_precision(samples.device), seeded(samples.device):
             adapter = adapt(model, self.key, samples[:2])
             self.casts = adapter.casts
             plain = model if self.key is None and not self.casts else adapter
             shape = tuple(run_checked(plain, samples[:2].clone()).shape[1:])
             self.outputs, self.inputs = math.prod(shape), samples[0].numel()
             parts = getattr(model, "output_sizes", [shape])
-            self.space = output_space(lambda x: self(x)[0], samples.flatten(1), shape, parts)
+            self.space, makes_ids = examine(lambda x: self(x)[0], samples.flatten(1), shape, parts)
             if bounded:
                 self._capture(plain, samples, feature_layer)
         self.takes_integers = self.casts or getattr(model, "takes_integers", False)
+        self.looks_up = self.takes_integers or makes_ids
         self.bounds_convolutions = self.graph is not None and self.feature_layer is None
 
     def _capture(self, plain: nn.Module, samples: Tensor, layer: str | None) -> None:
@@ -92,14 +108,21 @@ class Base(nn.Module):
         base.space = self.space
         return base
 
-    def run(self, inputs: Tensor) -> tuple[Any, Tensor, Tensor]:
+    def computing(self, device: torch.device) -> full_precision:
+        """The arithmetic that the bound is about. In eval mode, cuDNN's recurrent layers have no
+        gradient, so they too do without it where one may be wanted."""
+        direct = self.bounds_convolutions or (self.is_recurrent and torch.is_grad_enabled())
+        return full_precision(device, direct_convolutions=direct)
+
+    def run(self, inputs: Tensor, further: Further = NO_FURTHER) -> tuple[Any, Tensor, Tensor]:
         """All that the model returns; and, flat, the outputs to repair and what the graph reads."""
         seen: list[Tensor] = []
         token = _features.set(seen)
         try:
             # The model may write into its input, which the indicator and the patches still need.
             shaped = inputs.reshape(-1, *self.input_shape)
-            whole = self.model(shaped.round().long() if self.casts else shaped.clone())
+            given = shaped.round().long() if self.casts else shaped.clone()
+            whole = self.model(given, *further.arguments, **further.keywords)
         finally:
             _features.reset(token)
         read = inputs if self.feature_layer is None else seen[0].reshape(-1, self.inputs)
@@ -107,7 +130,13 @@ class Base(nn.Module):
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs, and what the graph reads: the inputs or the features. All are flat."""
-        return self.run(inputs)[1:]
+        with self.computing(inputs.device):
+            return self.run(inputs)[1:]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        super()._apply(fn, *args, **kwargs)
+        tell_device(self.model, fn(torch.empty(0, device=device_of(self.model))).device)
+        return self
 
     def with_output(self, whole: Any, repaired: Tensor, rows: int | slice | None = None) -> Any:
         """What the repaired network returns, given what the model returned; or just those rows."""
@@ -159,7 +188,7 @@ class Base(nn.Module):
     @torch.no_grad()
     def probe(self, centres: Tensor) -> Tensor:
         """The outputs at the first centres, which tell models with equal weights apart."""
-        with full_precision(centres.device), _seeded():
+        with full_precision(centres.device), seeded(centres.device):
             return self(centres[:PROBES])[0].cpu()
 
 
@@ -170,12 +199,10 @@ def with_chosen_output(model: Any, output: Key) -> nn.Module:
     return model.with_output(output).to(device_of(model))
 
 
-@contextmanager
-def _seeded() -> Iterator[None]:
-    """A model that draws random numbers draws the same ones, and the user's go on as before."""
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
-        yield
+def _first_argument(model: nn.Module) -> str:
+    with suppress(ValueError, TypeError, StopIteration):  # TorchScript has no signature
+        return next(iter(inspect.signature(model.forward).parameters))
+    return "x"
 
 
 def _note_features(_: nn.Module, arguments: tuple[Any, ...]) -> None:

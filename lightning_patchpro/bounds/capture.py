@@ -11,7 +11,7 @@ from .backward import relax
 from .builder import BYPASS, Builder, Misplaced, Unsupported
 from .graph import Graph
 from .operators import convolution, linear, pooling, products, upsampling  # noqa: F401
-from .precision import full_precision
+from .precision import forked_random_state, full_precision
 from .trace import CONSTANT, Call, Recorder, Traced, leaves
 
 TRACED_BATCH = 3
@@ -53,7 +53,7 @@ def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -
         torch.set_grad_enabled(wants_grad),
         _eval_mode(model),
         full_precision(samples.device),
-        torch.random.fork_rng([]),
+        forked_random_state(samples.device),
     ):
         recorder, is_head = Recorder(model), start is not None
         try:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..base.network import Base
 from ..bounds.cost import operations
-from ..bounds.precision import full_precision
 from ..properties.regions import Regions
 from ..properties.rule import Rule
 from ..repair.search import ascend, batch_size, random_starts
@@ -37,6 +36,7 @@ class Checker:
 
     def __init__(self, base: Base, regions: Regions, rules: dict[int, Rule] | None = None) -> None:
         self.base, self.regions, self.rules = base, regions, rules or {}
+        regions.holds_ids = base.looks_up
         self.found: dict[int, Tensor] = {}
         self.cannot_hold = regions.unbounded() | (base.graph is None)
         every = (~self.cannot_hold).nonzero()[:, 0]
@@ -153,8 +153,7 @@ class Checker:
         return len(region) if step is None else self.starts_a_round
 
     def _network(self, points: Tensor) -> Tensor:
-        with full_precision(points.device, direct_convolutions=self.base.bounds_convolutions):
-            return self.base(points)[0]
+        return self.base(points)[0]
 
     @torch.no_grad()
     def _confirm(self, region: Tensor, points: Tensor, suspect: Tensor) -> None:

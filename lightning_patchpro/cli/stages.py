@@ -128,7 +128,7 @@ def run_stage(arguments: list[str]) -> int:
             RepairDataModule,
             args=arguments,
             seed_everything_default=0,
-            trainer_defaults={"enable_model_summary": False},
+            trainer_defaults={"enable_model_summary": False, "max_epochs": -1},
             save_config_kwargs={"overwrite": True},
             parser_kwargs={"prog": "patchpro", "parser_mode": "omegaconf", "exit_on_error": False},
             load_from_checkpoint_support=False,

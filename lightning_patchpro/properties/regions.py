@@ -16,7 +16,7 @@ from .conditions import Conditions, take
 from .definitions import BoxProperty, LocalRobustness, Property
 from .outputs import OutputSpace
 from .rounding import round_down, round_up
-from .sampling import UNBOUNDED, finite_part, sample_boxes
+from .sampling import UNBOUNDED, sample_boxes, tame_part
 from .table import ConditionTable, Part
 
 NO_LABEL = -1
@@ -42,6 +42,9 @@ class Regions(nn.Module):
 
     of_probabilities: bool | None = None
     """For the regions of a saved repair: whether its model gave probabilities."""
+
+    holds_ids = False
+    """Whether the model looks inputs up. A search then stays tame along the unbounded ones."""
 
     FIELDS = ("lower", "upper", "centre", "label", "radius", "fade", "ball")
 
@@ -113,10 +116,15 @@ class Regions(nn.Module):
         points = sample_boxes(self.lower[some], self.upper[some])
         return self.nearest_inside(points, some).view(-1, *self.shape)
 
+    def searched(self, region: Tensor) -> tuple[Tensor, Tensor]:
+        """The boxes in which the model may be tried."""
+        ends = take(self.lower, region), take(self.upper, region)
+        return tame_part(*ends) if self.holds_ids else ends
+
     def nearest_inside(self, points: Tensor, region: Tensor) -> Tensor:
         """Flat `points`, each moved into its region."""
         radius = take(self.radius, region)[:, None]
-        points = points.clamp(take(self.lower, region), take(self.upper, region))
+        points = points.clamp(*self.searched(region))
         if radius.isinf().all():
             return points
         centre = take(self.centre, region)
@@ -243,7 +251,7 @@ def _from_boxes(boxes: list[BoxProperty], shape: Sequence[int], space: OutputSpa
     if any(box.fade is not None for box in boxes):
         none = torch.zeros_like(lower[0])
         fade = torch.stack([none if box.fade is None else box.fade.flatten() for box in boxes])
-    first, last = finite_part(lower, upper)
+    first, last = tame_part(lower, upper)
     return Regions(
         shape,
         [box.name for box in boxes],

@@ -21,6 +21,15 @@ def finite_part(lower: Tensor, upper: Tensor, span: Tensor | float = 1.0) -> tup
     ).where(no_upper, upper)
 
 
+def tame_part(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for a model that may not take every number: from the value nearest to zero, and
+    less than a half further. That is also an id, a count or a logarithm's argument."""
+    endless = (lower <= -UNBOUNDED) | (upper >= UNBOUNDED)
+    near = torch.zeros_like(lower).clamp(lower, upper)
+    first = (near - 0.4).where(near == upper, near).maximum(lower)
+    return first.where(endless, lower), (near + 0.4).minimum(upper).where(endless, upper)
+
+
 def random_points(lower: Tensor, upper: Tensor, seed: int) -> Tensor:
     """A uniform point of each box."""
     lower, upper = finite_part(lower, upper)
@@ -32,4 +41,4 @@ def random_points(lower: Tensor, upper: Tensor, seed: int) -> Tensor:
 def sample_boxes(lower: Tensor, upper: Tensor) -> Tensor:
     """`SAMPLES` points, from boxes spread over the list."""
     boxes = torch.arange(SAMPLES, device=lower.device) * len(lower) // SAMPLES
-    return random_points(lower.detach()[boxes], upper.detach()[boxes], seed=0)
+    return random_points(*tame_part(lower.detach()[boxes], upper.detach()[boxes]), seed=0)

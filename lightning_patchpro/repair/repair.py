@@ -80,9 +80,9 @@ class Derived(nn.Module):
         return {k: value for k, value in super().__getstate__().items() if k not in cached}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
-        before = next(self.buffers()).device
+        before = [buffer.device for buffer in self.buffers()]  # some are shared, and moved already
         super()._apply(fn, *args, **kwargs)
-        if next(self.buffers()).device != before:
+        if [buffer.device for buffer in self.buffers()] != before:
             self.forget()
         return self
 
@@ -112,6 +112,7 @@ class Repair(Derived):
         super().__init__()
         self.base, self.regions, self.patching, self.anchors = base, regions, patching, anchors
         self.boxes, self.fallback, self.projects = boxes, fallback, projects
+        regions.holds_ids = base.looks_up
 
     @property
     def device(self) -> torch.device:

@@ -1,7 +1,8 @@
 """Projected gradient ascent on the violation of a condition, inside a region."""
 
+import logging
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from torch import Tensor
 from ..properties.conditions import take
 from ..properties.regions import Regions
 from ..properties.sampling import finite_part, random_points
+
+_say_once = cache(logging.getLogger(__name__).warning)
 
 Network = Callable[[Tensor], Tensor]
 """From flat inputs to flat outputs."""
@@ -25,7 +28,7 @@ def random_starts(regions: Regions, region: Tensor, seed: int, *, corners: bool 
     Along an unbounded input, the points reach out by different powers of ten.
     """
     span = 10.0 ** (torch.arange(len(region), device=region.device)[:, None] // 2 % 5)
-    lower, upper = finite_part(take(regions.lower, region), take(regions.upper, region), span)
+    lower, upper = finite_part(*regions.searched(region), span)
     points = random_points(lower, upper, seed)
     if corners:
         points[::2] = torch.where(points > lower / 2 + upper / 2, upper, lower)[::2]
@@ -47,7 +50,7 @@ def ascend(
     finds both corners and narrow peaks. Where there is no gradient, the walk is random.
     """
     region, points = region.clone(), start.detach().clone()
-    lower, upper = finite_part(take(regions.lower, region), take(regions.upper, region))
+    lower, upper = finite_part(*regions.searched(region))
     half = upper.maximum(points) / 2 - lower.minimum(points) / 2
     radius = take(regions.radius, region)[:, None]
     for step in range(steps + 1):
@@ -57,8 +60,10 @@ def ascend(
             )
             gradient = None
             if score.requires_grad:
-                with suppress(RuntimeError):  # such as a model that overwrites what autograd needs
+                try:
                     (gradient,) = torch.autograd.grad(score.sum(), points, allow_unused=True)
+                except RuntimeError as error:  # such as a model that overwrites what autograd needs
+                    _say_once(f"The search walks at random, as it has no gradient: {error}")
         points = points.detach()
         yield points, score.detach().nan_to_num(torch.inf, torch.inf, -torch.inf)
         if gradient is None:

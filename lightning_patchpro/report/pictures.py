@@ -55,7 +55,9 @@ def _image(
 
 def _slice(figure: Any, subject: Subject, region: int, point: Tensor) -> str:
     base, regions = subject.base, subject.regions
-    lower, upper = finite_part(regions.lower[region], regions.upper[region], 3.0)
+    lower, upper = (
+        end[0] for end in finite_part(*regions.searched(regions.label.new_tensor([region])), 3.0)
+    )
     lower, upper = lower.minimum(point), upper.maximum(point)
 
     def violations(points: Tensor) -> list[Tensor]:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ..base.digest import digest, state_of
 from ..base.frozen import freeze
+from ..base.network import NO_FURTHER, Further
 from ..bounds.capture import training_modules
 from ..bounds.precision import full_precision
 from ..guard import check_dose
@@ -91,13 +92,17 @@ class RepairedNetwork(Derived):
         """The verdicts. If any weight has changed since the proof, all are `"unproved"`."""
         return self._certificate if self._is_intact() else withdrawn(self._certificate)
 
-    def forward(self, x: Tensor) -> Any:
-        """`[batch, *input_shape]` to the base's output. Other float types are cast to float32."""
-        return self._run(x)[0]
+    def forward(self, x: Any = None, *more: Any, **keywords: Any) -> Any:
+        """`[batch, *input_shape]` to the base's output. Other float types are cast to float32.
 
-    def explain(self, x: Tensor) -> Explanation:
+        Further arguments reach the base, and every proof holds whatever they are. The inputs may
+        also come under the base's own name for them, as in `repaired(**batch)`.
+        """
+        return self._run(x, Further(more, keywords))[0]
+
+    def explain(self, x: Any = None, *more: Any, **keywords: Any) -> Explanation:
         """Run the network, and say which region holds each row and how far its output moved."""
-        output, points, plain, served = self._run(x)
+        output, points, plain, served = self._run(x, Further(more, keywords))
         with torch.no_grad():
             change = (served - plain).where(served != plain, 0).norm(dim=1)
             region, known = torch.full_like(change, -1, dtype=torch.long), 0
@@ -252,8 +257,12 @@ class RepairedNetwork(Derived):
     def _guard(self) -> Guard:
         return guard_of(self._repair, self._certificate)
 
-    def _run(self, x: Tensor) -> tuple[Any, Tensor, Tensor, Tensor]:
+    def _run(self, x: Any, further: Further = NO_FURTHER) -> tuple[Any, Tensor, Tensor, Tensor]:
         """What `forward` returns; and, flat, the inputs and the outputs before and after."""
+        if x is None:
+            keywords = dict(further.keywords)
+            x = keywords.pop(self._repair.base.first_argument, None)
+            further = further._replace(keywords=keywords)
         if _is_traced(x):
             raise RuntimeError(_NO_TRACING)
         if not isinstance(x, Tensor):
@@ -266,8 +275,8 @@ class RepairedNetwork(Derived):
             nothing = points.new_zeros(0, base.outputs)
             whole, some, _ = base.run(repair.regions.centre[:1])
             return base.with_output(whole, some, slice(0)), points, nothing, nothing
-        with full_precision(points.device, direct_convolutions=base.bounds_convolutions):
-            whole, plain, read = base.run(points)
+        with base.computing(points.device):
+            whole, plain, read = base.run(points, further)
             if self._capacity:
                 self._allocate(points.detach(), plain)
             if points.shape[0] <= guard.rows_at_a_time:

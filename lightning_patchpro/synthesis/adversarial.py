@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..base.frozen import device_of
 from ..base.network import Base
-from ..bounds.precision import full_precision
+from ..bounds.precision import seeded
 from ..properties.arguments import as_radius, check_count, fit_to_inputs
 from ..properties.batches import Batch
 from ..properties.box_index import BoxIndex
@@ -51,8 +51,7 @@ class AdversarialRegions:
         """Search a frozen model. Each round gives every rank one batch."""
         found: list[Batch] = []
         regions = None
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(0)  # for data sets that augment
+        with seeded(device_of(model)):  # for data sets that augment
             batches = enumerate(deal(self.source, ranks))
             while (regions is None or len(regions) < self.count) and (
                 run := list(itertools.islice(batches, ranks.size))
@@ -100,14 +99,11 @@ class AdversarialRegions:
         def network(points: Tensor) -> Tensor:
             return base(points)[0]
 
-        with full_precision(device, direct_convolutions=False):
-            with torch.no_grad():
-                rows = (base.space.scores(network(regions.centre)).argmax(1) == labels).nonzero()[
-                    :, 0
-                ]
-            if len(rows):
-                start = random_starts(regions, rows, seed)
-                rows = rows[worst_points(network, regions, rows, start, self.steps)[1] >= 0]
+        with torch.no_grad():
+            is_right = base.space.scores(network(regions.centre)).argmax(1) == labels
+        if len(rows := is_right.nonzero()[:, 0]):
+            start = random_starts(regions, rows, seed)
+            rows = rows[worst_points(network, regions, rows, start, self.steps)[1] >= 0]
         return inputs[rows].cpu(), labels[rows].cpu()
 
     def _regions(self, found: list[Batch]) -> LocalRobustness:

@@ -14,6 +14,7 @@ from torch.utils.data import (
     default_collate,
 )
 
+from ..bounds.precision import seeded
 from ..properties.batches import Batch, split_batch
 from ..repair.search import batch_size
 from .ranks import Ranks
@@ -83,8 +84,7 @@ def deal(source: Any, ranks: Ranks, size: int | None = None) -> Iterator[Batch |
 def _rows_of(loader: DataLoader) -> list[int]:
     """The rows that the loader draws from, whatever its shuffling or sharding."""
     sampler: Any = loader.batch_sampler
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
+    with seeded(torch.device("cpu")):
         if isinstance(loader.sampler, DistributedSampler):
             shared: Any = loader.sampler.dataset
             if shared is loader.dataset or not hasattr(shared, "reset"):

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..base.frozen import device_of, freeze
+from ..base.frozen import device_of, freeze, tell_device
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
 from ..serving.storage import folder, saved
@@ -68,6 +68,7 @@ class RepairTask:
             ):
                 if part is not None:
                     part.to(device)
+            tell_device(self.model, device)
 
     def repaired(self) -> RepairedNetwork:
         """The result. After a fit that was cut short, the weights are checked as they stand."""

@@ -6,12 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from ..base.digest import state_of
 from ..base.frozen import freeze
-from ..bounds.precision import float32_by_default
+from ..bounds.precision import float32_by_default, seeded
 from ..properties.batches import split_batch
 from ..repair.certificate import Certificate
 from ..serving.network import RepairedNetwork
@@ -27,7 +26,7 @@ from ..zoo.weights import load_weights
 from .folders import log_folder
 
 
-class AfterFitLogic:
+class AfterFitHooks:
     """When the fit ends, repairs the model and saves the repair beside the checkpoints.
 
     The model, the logged results and the random state stay as they were. Whatever would refuse
@@ -94,7 +93,7 @@ class AfterFitLogic:
             )
         if self.dirpath is not None:
             Directory(self.dirpath).check_writable()
-        with torch.random.fork_rng(), self._wanted(trainer, pl_module) as properties:
+        with seeded(pl_module.device), self._wanted(trainer, pl_module) as properties:
             if isinstance(properties, AdversarialRegions):
                 # Any region shows whether the model and the data will do.
                 inputs, labels = next(filter(None, deal(properties.source, Ranks(), 8)))
@@ -127,11 +126,16 @@ class AfterFitLogic:
                 "on_after_batch_transfer, or pass RepairAfterFit the properties."
             )
 
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        if self._watch is not None:
+            self._watch[0].remove()
+            self._watch = None
+
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         ranks, beside = Ranks.of(trainer), getattr(trainer.checkpoint_callback, "dirpath", None)
         folder = self.dirpath or Directory(beside or log_folder(trainer)) / "repair"
         with (
-            torch.random.fork_rng(),
+            seeded(trainer.strategy.root_device),
             float32_by_default(),
             self._wanted(trainer, pl_module) as wanted,
         ):
@@ -158,7 +162,10 @@ class AfterFitLogic:
             loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
             loader = loaders[0] if isinstance(loaders, list | tuple) else loaders
             owners = [hook_owner(hook, trainer.datamodule) or model for hook in Fed.HOOKS]
-            self._properties.source, trainer.validating = Fed(loader, owners, model.device), True
+            self._properties.source, trainer.validating = (
+                Fed(loader, owners, trainer.strategy.root_device),
+                True,
+            )
         try:
             yield self._properties
         finally:

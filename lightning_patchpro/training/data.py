@@ -36,7 +36,7 @@ class Dealt:
             )
 
 
-class DataLogic:
+class RepairDataHooks:
     """Finds adversarial examples in `source` for `fit`, and gives test data to the other stages.
 
     Args:

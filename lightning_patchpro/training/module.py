@@ -1,6 +1,7 @@
 """The LightningModule's hooks. `standalone` and `unified` bind them to a Lightning package."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -26,13 +27,13 @@ from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar
 from . import board
+from .borrowing import Borrowed
 from .data import Epoch
 from .evaluation_hooks import AGREED, EvaluationHooks
-from .refinement import RefinementLogic
-from .terminal import FitDisplay
+from .refinement import RefinementHooks
 
 
-class ModuleLogic(EvaluationHooks):
+class PatchRepairHooks(EvaluationHooks):
     """Trains patches for a frozen model until its properties are proved.
 
     The model is copied, and never changed. After `Trainer.fit`, see `certificate` and `repaired`.
@@ -65,8 +66,7 @@ class ModuleLogic(EvaluationHooks):
         evaluation: How `validate` and `test` measure.
     """
 
-    _refinement: type[RefinementLogic]
-    _lifted_limit = False
+    _refinement: type[RefinementHooks]
     announces_verdict = True
     save_hyperparameters: Any
 
@@ -117,8 +117,7 @@ class ModuleLogic(EvaluationHooks):
         self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
         self._saved_optimizer: str | None = None
         self._task = RepairTask(model, properties, options, start_from)
-        self._validation_limit: Any = None
-        self._display: FitDisplay | None = None
+        self._borrowed: Borrowed | None = None
         self._adopt_patches()
         self.save_hyperparameters({**vars(self._schedule), **vars(options)})
 
@@ -137,8 +136,8 @@ class ModuleLogic(EvaluationHooks):
         """Whether training has got far enough for an interrupted fit to have a result."""
         return self._task.run is not None and self._task.run.initialised
 
-    def forward(self, x: Tensor) -> Any:
-        return self.repaired(x)
+    def forward(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.repaired(*arguments, **keywords)
 
     def to_onnx(self, file_path: Any = None, input_sample: Any = None, **kwargs: Any) -> None:
         """`repaired.export_onnx`, to a path or a buffer. It needs no sample."""
@@ -154,20 +153,6 @@ class ModuleLogic(EvaluationHooks):
 
     def __prepare_scriptable__(self) -> Any:
         return self.repaired.__prepare_scriptable__()
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        """A repair ends by its own schedule, so a Trainer with no `max_epochs` needs no limit.
-
-        Lightning settles on one before any hook runs, but after it has handed itself over.
-        """
-        if (
-            name == "trainer"
-            and value is not None
-            and value.state.fn == "fit"
-            and value.max_epochs is None
-        ):
-            value.fit_loop.max_epochs, self._lifted_limit = -1, True
-        super().__setattr__(name, value)
 
     def training_step(self, batch: Any = None, batch_idx: int = 0) -> Tensor:
         """One step of the paper's Algorithm 2, on all boxes whose patch is not yet proved."""
@@ -211,13 +196,12 @@ class ModuleLogic(EvaluationHooks):
         }
 
     def configure_callbacks(self) -> list[Any]:
-        present = [c for c in self.trainer.callbacks if isinstance(c, RefinementLogic)]
-        # One that an earlier module left in this Trainer gives way if its settings differ.
-        if any(not c._is_default or c.schedule == self._schedule for c in present):
+        trainer = self.trainer
+        if trainer.state.fn != "fit":
             return []
-        callback = self._refinement(**vars(self._schedule))
-        callback._is_default = True
-        return [callback]
+        self._borrowed = Borrowed(trainer)  # in the first hook, before the callback is added
+        has_one = any(isinstance(c, RefinementHooks) for c in trainer.callbacks)
+        return [] if has_one else [self._refinement(**vars(self._schedule))]
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
@@ -226,9 +210,6 @@ class ModuleLogic(EvaluationHooks):
             search = getattr(trainer.datamodule, "_search", None)
             self._task.prepare(Ranks.of(trainer), trainer.strategy.root_device, search and search())
             self._adopt_patches()
-            # Validation attacks the result, which would cost far more than the epoch before it.
-            self._validation_limit, trainer.limit_val_batches = trainer.limit_val_batches, 0
-            self._display = FitDisplay(trainer)
 
     def on_train_start(self) -> None:
         trainer, run = self.trainer, self._run
@@ -250,6 +231,12 @@ class ModuleLogic(EvaluationHooks):
         self._task.result = repaired = conclude(run)
         run.release()
         run.patches.zero_grad()
+        if trainer.current_epoch == trainer.max_epochs == 1000 and not trainer.should_stop:
+            warnings.warn(
+                "Lightning's default of 1000 epochs ended the fit before its schedule did. Pass "
+                "Trainer(max_epochs=-1).",
+                stacklevel=2,
+            )
         if trainer.is_global_zero:
             for logger in trainer.loggers:
                 if hasattr(getattr(logger, "experiment", None), "add_histogram"):
@@ -258,13 +245,9 @@ class ModuleLogic(EvaluationHooks):
             self._bar.say(verdict(repaired, brief=True))
 
     def teardown(self, stage: str) -> None:
-        if self._validation_limit is not None:
-            self.trainer.limit_val_batches, self._validation_limit = self._validation_limit, None
-        if self._display is not None:
-            self._display.close(self.trainer)
-        if self._lifted_limit:  # for whatever this Trainer fits next
-            self.trainer.fit_loop.max_epochs = None
-        self._display, self._lifted_limit = None, False
+        if self._borrowed is not None:
+            self._borrowed.close()
+        self._borrowed = None
         self._task.to(self._task.home)
 
     def train_dataloader(self) -> Epoch:
@@ -291,7 +274,7 @@ class ModuleLogic(EvaluationHooks):
 
     @property
     def _bar(self) -> Bar:
-        return Bar() if self._display is None else self._display.bar
+        return Bar() if self._borrowed is None else self._borrowed.bar
 
     @property
     def _run(self) -> PatchTraining:

@@ -6,7 +6,7 @@ from ..synthesis.options import Schedule
 from ..synthesis.patches.refinement import refine
 
 
-class RefinementLogic:
+class RefinementHooks:
     """Bisects the boxes that resist, and stops the fit once all is proved or the budget is spent.
 
     `PatchRepairModule` adds one, with its own settings, unless the `Trainer` has one.
@@ -21,7 +21,6 @@ class RefinementLogic:
         self, max_iterations: int = 25, epochs_per_iteration: int = 10, max_splits: int = 800
     ) -> None:
         self.schedule = Schedule(max_iterations, epochs_per_iteration, max_splits)
-        self._is_default = False
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if not hasattr(pl_module, "_task"):
@@ -33,3 +32,8 @@ class RefinementLogic:
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if refine(pl_module._run, self.schedule):  # the same on every rank
             trainer.should_stop = True
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        """After an error or Ctrl-C, Lightning calls no `teardown`, and tells only callbacks."""
+        if hasattr(pl_module, "_task"):
+            pl_module.teardown("fit")

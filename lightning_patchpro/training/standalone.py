@@ -2,29 +2,24 @@
 
 import pytorch_lightning as pl
 
-from .after_fit import AfterFitLogic
-from .data import DataLogic
-from .module import ModuleLogic
-from .namespace import Namespaced
-from .refinement import RefinementLogic
+from .after_fit import AfterFitHooks
+from .data import RepairDataHooks
+from .module import PatchRepairHooks
+from .refinement import RefinementHooks
 
 
-class BisectionRefinement(Namespaced, RefinementLogic, pl.Callback):
-    __doc__ = RefinementLogic.__doc__
-    _package = "pytorch_lightning"
+class BisectionRefinement(RefinementHooks, pl.Callback):
+    __doc__ = RefinementHooks.__doc__
 
 
-class PatchRepairModule(Namespaced, ModuleLogic, pl.LightningModule):  # type: ignore[misc]
-    __doc__ = ModuleLogic.__doc__
-    _package = "pytorch_lightning"
+class PatchRepairModule(PatchRepairHooks, pl.LightningModule):  # type: ignore[misc]
+    __doc__ = PatchRepairHooks.__doc__
     _refinement = BisectionRefinement
 
 
-class RepairDataModule(Namespaced, DataLogic, pl.LightningDataModule):
-    __doc__ = DataLogic.__doc__
-    _package = "pytorch_lightning"
+class RepairDataModule(RepairDataHooks, pl.LightningDataModule):
+    __doc__ = RepairDataHooks.__doc__
 
 
-class RepairAfterFit(Namespaced, AfterFitLogic, pl.Callback):
-    __doc__ = AfterFitLogic.__doc__
-    _package = "pytorch_lightning"
+class RepairAfterFit(AfterFitHooks, pl.Callback):
+    __doc__ = AfterFitHooks.__doc__

@@ -13,13 +13,17 @@ from torch import Tensor, nn
 
 from ..serving.storage.files import Directory, PathLike
 
+_COMPILED = "_orig_mod."  # what torch.compile puts into the keys
+
 
 def load_weights(model: nn.Module, path: PathLike) -> nn.Module:
     """Load a safetensors file, a saved state dict or a Lightning checkpoint, and return `model`.
 
     A prefix that a wrapper put on the keys, such as `module.` or `model.`, is dropped.
     """
-    saved, wanted = _read(path), model.state_dict()
+    wanted = model.state_dict()
+    own = {key.replace(_COMPILED, ""): key for key in wanted}
+    saved = {own.get(key.replace(_COMPILED, ""), key): value for key, value in _read(path).items()}
     needed = {key for key in wanted if not key.endswith("num_batches_tracked")}
     anchor = min(needed, default="")
     prefixes = ["", *(key.removesuffix(anchor) for key in saved if key.endswith(f".{anchor}"))]

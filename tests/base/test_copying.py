@@ -148,6 +148,8 @@ def test_a_pruned_layer_in_a_closure():
     assert torch.equal(freeze(Calls(through(layer)))(x), layer(x))
 
 
-def test_a_closure_that_cannot_be_copied_is_refused():
-    with pytest.raises(ValueError, match="cannot be copied.*attributes or hooks"):
-        freeze(closing(threading.Lock(), lambda _, x: x))
+def test_what_cannot_be_copied_is_shared_unless_it_holds_a_layer():
+    lock = threading.Lock()
+    assert freeze(closing(lock, lambda held, x: held))(None) is lock
+    with pytest.raises(ValueError, match="cannot be copied: its attribute held holds layers"):
+        freeze(closing(types.SimpleNamespace(lock=lock, layer=nn.ReLU()), lambda _, x: x))

@@ -113,7 +113,7 @@ def test_a_refusal_gives_its_cause(shape, nodes, message):
 
 
 def test_the_limit_is_on_the_whole_file(monkeypatch):
-    monkeypatch.setattr("lightning_patchpro.formats.onnx_network.MAX_COMPUTED", 10**6)
+    monkeypatch.setattr("lightning_patchpro.formats.onnx.network.MAX_COMPUTED", 10**6)
     fills = " ".join(f"c{k} = ConstantOfShape(s)" for k in range(9))
     path = write(f"(float[1, 2] x) => (float[] y) {{ {fills} y = Relu(x) }}", s=[10**5])
     with pytest.raises(ValueError, match="ConstantOfShape_2.*limit"):

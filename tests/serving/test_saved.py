@@ -122,7 +122,7 @@ KILLED = """
 import itertools, os, shutil, signal, torch
 from lightning_patchpro import RepairedNetwork, read_network
 from lightning_patchpro.cli import main
-from lightning_patchpro.serving import folder
+from lightning_patchpro.serving.storage import folder
 from tests.cli.test_files import LIMIT, REPAIR, write_inputs
 write_inputs()
 main([*REPAIR[:-1], "old", "--max-iterations", "1"])

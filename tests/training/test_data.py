@@ -170,7 +170,7 @@ def test_the_example_project_runs_under_both_namespaces(unified, tmp_path):
     before, after = (
         (ROOT / f"examples/project_{name}.py").read_text() for name in ("before", "after")
     )
-    assert len(set(after.splitlines()) - set(before.splitlines())) == 3
+    assert len(set(after.splitlines()) - set(before.splitlines())) == 2
     if unified:
         after = after.replace("pytorch_lightning", "lightning").replace(
             "patchpro import", "patchpro.unified import"

@@ -23,7 +23,7 @@ from lightning_patchpro import (
 from lightning_patchpro.properties.batches import split_batch
 from lightning_patchpro.synthesis.batches import deal
 from lightning_patchpro.synthesis.ranks import Ranks
-from tests.helpers import QUIET, fit, mlp, robustness, trainer, wiggle
+from tests.helpers import fit, mlp, robustness, trainer, wiggle
 
 X = torch.rand(200, 6, generator=torch.Generator().manual_seed(0))
 DATA = TensorDataset(X, X[:, :3].argmax(1))
@@ -156,9 +156,9 @@ def test_the_tuner_and_then_a_fit():
 
 def test_more_than_a_thousand_epochs():
     module = PatchRepairModule(*wiggle(), fallback=False, max_iterations=101, max_splits=0)
-    fitter = pl.Trainer(**{**QUIET, "max_epochs": None})
-    fitter.fit(module)
-    assert fitter.current_epoch == 1010
+    with pytest.warns(UserWarning) as said:
+        trainer(max_epochs=None).fit(module)
+    assert "Pass Trainer(max_epochs=-1)" in str(said[-1].message)
 
 
 def test_no_gpu_generator_is_seeded(monkeypatch):

@@ -169,8 +169,8 @@ def trial_points(record: RepairRecord) -> Tensor:
     regions = record.repair.regions
     region = torch.arange(16, device=regions.lower.device) * len(regions) // 16
     inside = random_starts(regions, region, 0, corners=True)
-    if record.repair.base.takes_integers:
-        return inside.round()
+    if record.repair.base.looks_up:  # outside, an id may be out of range
+        return inside.round() if record.repair.base.takes_integers else inside
     width = (inside - regions.centre[region]).abs().amax(1, keepdim=True)
     return torch.cat([inside, (inside + 3 * width)[:4]])
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ...base.network import Base
-from ...bounds.precision import full_precision
 from ...properties.regions import Regions
 from ...properties.sampling import finite_part
 from ...repair.search import ascend, batch_size, random_starts
@@ -23,8 +22,7 @@ def sample_features(
     rows = torch.arange(len(wanted), device=wanted.device)
     for piece, run in enumerate(rows.split(max(1, min(8, size // max(1, sampling["pgd_rounds"]))))):
         if ranks.owns(piece):
-            with full_precision(wanted.device, direct_convolutions=False):
-                ends[:, run] = _hull(base, regions, wanted[run], sampling, size)
+            ends[:, run] = _hull(base, regions, wanted[run], sampling, size)
     lower, upper = ranks.sum(ends)
     return lower, upper
 

@@ -108,7 +108,7 @@ class PatchTraining:
             scores[:, boxes] = torch.stack(
                 [violation(bound.excess), costs.sum(1), costs.abs().amax(1)]
             ).detach()
-        self._take_stock(active, *self.ranks.sum(scores))
+        self._take_stock(active, scores)
         return gradients.attach(self.patch_loss.sum())
 
     def _costs(self, bound: PatchedBound, conditions: Conditions) -> Tensor:
@@ -122,11 +122,13 @@ class PatchTraining:
         costs = costs.where(costs.isfinite(), 0)  # no weights can help there; a split may
         return costs.relu() if self.options.clip_loss else costs
 
-    def _take_stock(self, active: Tensor, latest: Tensor, loss: Tensor, worst: Tensor) -> None:
-        """Note a step's figures, which are per box. A patch at zero loss retires."""
-        patch, blank = self._patch_of_box(), loss.new_zeros(len(self.patches))
+    def _take_stock(self, active: Tensor, scores: Tensor) -> None:
+        """Note a step's figures, which are this rank's, per box. A patch at zero loss retires."""
+        patch, blank = self._patch_of_box(), scores.new_zeros(len(self.patches))
+        # A GPU adds in any order. So the sum over the ranks comes last, and all get its bits.
+        self.patch_loss = self.ranks.sum(blank.index_add(0, patch, scores[1]))
+        latest, loss, worst = self.ranks.sum(scores)
         self.violation = latest.where(active, self.violation)
-        self.patch_loss = blank.index_add(0, patch, loss)
         self.patch_worst = blank.scatter_reduce(0, patch, worst, "amax")
         self.patience.count(trained=int(active.sum()))
         if self.options.clip_loss:

@@ -1,0 +1,28 @@
+"""The Trainer's settings that a repair changes while it fits, and gives back however that ends."""
+
+from contextlib import ExitStack
+from typing import Any
+
+from ..terminal import Bar
+
+
+class Borrowed(ExitStack):
+    """Until it is closed, the Trainer neither validates nor prints its table of parameters, and a
+    count of properties proved takes the place of its count of batches.
+
+    Validation attacks the result, which would cost far more than the epoch before it.
+    """
+
+    def __init__(self, trainer: Any) -> None:
+        super().__init__()
+        own = trainer.progress_bar_callback
+        shown = own is not None and getattr(own, "is_enabled", False)
+        self.bar = Bar(shown and trainer.is_global_zero)
+        self.callback(self.bar.close)
+        if shown:
+            own.disable()
+            self.callback(own.enable)
+        self.callback(setattr, trainer, "limit_val_batches", trainer.limit_val_batches)
+        self.callback(setattr, trainer, "callbacks", trainer.callbacks)
+        trainer.limit_val_batches = 0
+        trainer.callbacks = [c for c in trainer.callbacks if not hasattr(c, "summarize")]

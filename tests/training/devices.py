@@ -1,0 +1,172 @@
+"""Every road on the stand-in GPU. It changes PyTorch for good, so it runs in a process of its own.
+
+Usage: python devices.py cuda|mps ROAD...
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from torch import inf, nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from lightning_patchpro import (
+    AdversarialRegions,
+    LocalRobustness,
+    PatchRepairModule,
+    RepairAfterFit,
+    RepairedNetwork,
+    Rule,
+    check,
+    read_network,
+)
+from lightning_patchpro.formats.onnx.runner import run_onnx
+from lightning_patchpro.report import page
+from tests import standin
+from tests.helpers import QUIET, ROOT, assert_robust, fit, mlp, robustness, wiggle
+
+X = torch.rand(60, 8, generator=torch.Generator().manual_seed(0))
+
+
+def on_device(**options):
+    return pl.Trainer(**{**QUIET, "accelerator": "auto", **standin.trainer_options(), **options})
+
+
+def normalised():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(8, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 3)).eval()
+
+
+def properties():
+    return [
+        robustness(),
+        LocalRobustness(X[:2] + 2, [0, 1], 0.1, None, norm=2),
+        Rule(lambda x, y: (y.sum() < x[0]) & (y[0] > y[1]), 4, [5] * 8, fade=0.5),
+        Rule(lambda x, y: abs(y) < 50, -inf, [inf] * 8),
+        Rule(lambda x, y: (y[0] > 1) & (y[0] < 0), 8, [9] * 8),
+    ]
+
+
+def serves_alike(ours, theirs):
+    points = torch.cat([X, X[:9] + 4, X[:2] + 2, robustness().inputs])
+    served = ours.to("sim")(points.to("sim"))
+    assert served.device.type == "sim"
+    torch.testing.assert_close(served.cpu(), theirs(points), atol=1e-4, rtol=1e-4)
+    assert ours.explain(points.to("sim")).region.cpu().equal(theirs.explain(points).region)
+    return points, served.cpu()
+
+
+def fit_save_export_report():
+    expected = fit(normalised(), properties()).repaired
+    for home, options in (("cpu", {}), ("sim", {}), ("sim", {"feature_layer": "auto"})):
+        module = PatchRepairModule(normalised().to(home), properties(), **options)
+        on_device().fit(module)
+        repaired = module.repaired
+        assert {t.device.type for t in repaired.state_dict().values()} == {home}
+        assert repaired.certificate.status == expected.certificate.status
+        points, served = serves_alike(repaired, expected)
+        assert repaired.verify().status == expected.certificate.status
+        repaired.save("out")
+        assert_robust(RepairedNetwork.load("out", normalised()), robustness())
+        serves_alike(RepairedNetwork.load("out", normalised().to("sim")), expected)
+        repaired.export_onnx("a.onnx")
+        torch.testing.assert_close(run_onnx("a.onnx", points), served, atol=1e-4, rtol=1e-4)
+    repaired.report("report.html", X)
+    assert "violated" in Path("report.html").read_text("utf-8")
+
+
+def resume():
+    first = on_device(max_epochs=12, enable_checkpointing=True)
+    first.fit(PatchRepairModule(*wiggle(), fallback=False))
+    module = PatchRepairModule(*wiggle(), fallback=False)
+    on_device().fit(module, ckpt_path=first.checkpoint_callback.best_model_path)
+    assert module.certificate.by == ("patch",)
+
+
+def search_test_and_allocate():
+    model = normalised()
+    loader = DataLoader(TensorDataset(X, model(X).argmax(1)), 30)
+    module = PatchRepairModule(model, AdversarialRegions(loader, 0.4, 2))
+    on_device().fit(module)
+    (results,) = on_device().test(module, loader, verbose=False)
+    assert results["test/proved"] == results["test/dsr"] == 1
+    repaired = module.repaired.to("sim")
+    repaired.protect(X[-2:].to("sim"), radius=0.01)
+    repaired.allocate_automatically(4)
+    assert repaired(X.to("sim")).cpu().isfinite().all() and repaired.verify().proved.all()
+
+
+def checking():
+    rules = [Rule(lambda x, y, top=top: y[0] < top, 0, [1] * 8) for top in (9, -9)]
+    assert check(normalised().to("sim"), rules).verdict == ("holds", "violated")
+
+
+def other_models():
+    class Recurrent(nn.LSTM):
+        def forward(self, x):
+            return super().forward(x.view(-1, 2, 4))[0][:, -1]
+
+    convolving = [nn.Unflatten(1, (2, 2, 2)), nn.Conv2d(2, 3, 1), nn.MaxPool2d(2), nn.Flatten()]
+    models = [Recurrent(4, 3, batch_first=True), nn.Sequential(*convolving)]
+    for model in [*models, nn.Sequential(mlp(8, 3), nn.Softmax(1))]:
+        module = PatchRepairModule(model, robustness())
+        on_device().fit(module)
+        assert module.certificate.by == fit(model, robustness()).certificate.by
+        assert_robust(module.repaired, robustness())
+    files = ROOT / "tests/fixtures/v2/files"
+    module = PatchRepairModule(read_network(next(files.glob("network*"))), files)
+    on_device().fit(module)
+    assert module.certificate.proved.all()
+
+
+def a_module_that_reads_its_device():
+    class Project(pl.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net = mlp(8, 1)
+
+        def forward(self, x):
+            return self.net(x - torch.ones(8, device=self.device))
+
+        def training_step(self, batch):
+            return self(batch).square().mean()
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.1)
+
+    repair = RepairAfterFit(Rule(lambda x, y: y[0] > 2, 0, [1] * 8), dirpath="own")
+    on_device(max_epochs=1, callbacks=[repair]).fit(Project(), DataLoader(X, 30))
+    for device in ("sim", "cpu"):
+        assert (repair.repaired.to(device)(X.to(device)).cpu() > 2).all()
+
+
+def the_example_project():
+    from examples import project_after
+
+    def run(**options):
+        fitter = project_after.main(logger=False, enable_progress_bar=False, **options)
+        repair = next(c for c in fitter.callbacks if isinstance(c, RepairAfterFit))
+        return repair.certificate, f"{fitter.checkpoint_callback.dirpath}/repair", fitter.model
+
+    here = run(accelerator="cpu", default_root_dir="cpu")
+    there = run(default_root_dir="sim", **standin.trainer_options())
+    assert here[0].by == there[0].by == ("patch",) * 100
+    for (_, folder, model), other in ((here, "sim"), (there, "cpu")):
+        assert RepairedNetwork.load(folder, model.to(other)).verify().proved.all()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    standin.FLOAT64 = standin.ATOMICS = sys.argv[1] == "cuda"
+    page.CHECK_SECONDS = 0.5
+    with pytest.MonkeyPatch.context() as patch:
+        fork = torch.random.fork_rng  # with no devices named, it would wake every GPU
+        patch.setattr(torch.random, "fork_rng", lambda devices, **more: fork(devices, **more))
+        for road in sys.argv[2:]:
+            globals()[road]()
+            print("ran", road)
+    lacking = [c for c in standin.calls if "scatter_reduce" in c[0] and "float" not in c[1]]
+    assert not lacking, f"MPS has no {lacking}"
