@@ -38,7 +38,8 @@ class Checker:
         self.base, self.regions, self.rules = base, regions, rules or {}
         regions.holds_ids = base.looks_up
         self.found: dict[int, Tensor] = {}
-        self.cannot_hold = regions.unbounded() | (base.graph is None)
+        is_whole = base.graph is not None and base.feature_layer is None  # else it reads features
+        self.cannot_hold = regions.unbounded() | (not is_whole)
         every = (~self.cannot_hold).nonzero()[:, 0]
         self.frontier = Frontier(
             every,

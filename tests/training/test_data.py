@@ -172,7 +172,7 @@ def test_the_example_project_runs_under_both_namespaces(unified, tmp_path):
     )
     assert len(set(after.splitlines()) - set(before.splitlines())) == 2
     if unified:
-        after = after.replace("pytorch_lightning", "lightning").replace(
+        after = after.replace("pytorch_lightning", "lightning.pytorch").replace(
             "patchpro import", "patchpro.unified import"
         )
     assert "proved 100/100" in python("-c", after).stdout

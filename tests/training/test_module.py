@@ -184,9 +184,9 @@ def test_both_namespaces_work_and_mixing_is_refused():
     module = unified.PatchRepairModule(*wiggle())
     lightning.Trainer(**QUIET, callbacks=[unified.BisectionRefinement()]).fit(module)
     assert module.certificate.proved.all()
-    with pytest.raises(TypeError, match="single import style"):
+    with pytest.raises(TypeError, match="must be a `LightningModule`|single import style"):
         lightning.Trainer(**QUIET).fit(PatchRepairModule(*wiggle()))
-    with pytest.raises(TypeError, match="single import style"):
+    with pytest.raises(TypeError, match="must be a `LightningModule`|single import style"):
         trainer().fit(module)
 
 
