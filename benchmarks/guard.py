@@ -64,7 +64,7 @@ def compare(name: str) -> Row:
         for side, network, seconds in zip(("guard", "ours"), (guard, repaired), times):
             outputs = network(points)
             row[f"{side}: violations"] = int(
-                (repair.regions.table.violation(region, outputs, flat) >= 0).sum()
+                (repair.regions.violation(region, outputs, flat) >= 0).sum()
             )
             row[f"{side}: mean change"] = float((outputs - model(points)).norm(dim=1).mean())
             row[f"{side}: ms"] = 1000 * seconds

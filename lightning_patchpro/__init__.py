@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .properties.definitions import LocalRobustness, SafetyProperty
     from .properties.rule import Rule
     from .repair.certificate import Certificate
+    from .serving.guard import Guard
     from .serving.network import RepairedNetwork
     from .synthesis.adversarial import AdversarialRegions
     from .synthesis.checking import check
@@ -29,6 +30,7 @@ __all__ = [
     "BisectionRefinement",
     "Certificate",
     "DeepPoly",
+    "Guard",
     "LocalRobustness",
     "PatchRepairModule",
     "RepairAfterFit",
@@ -46,6 +48,7 @@ _HOMES = {
     "BisectionRefinement": "training.standalone",
     "Certificate": "repair.certificate",
     "DeepPoly": "bounds.deeppoly",
+    "Guard": "serving.guard",
     "LocalRobustness": "properties.definitions",
     "PatchRepairModule": "training.standalone",
     "RepairAfterFit": "training.standalone",

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..bounds.capture import rejection
+from ..bounds.capture import USE_A_GUARD, rejection
 
 Key = int | str | None
 
@@ -48,7 +48,7 @@ def adapt(model: nn.Module, output: Key, samples: Tensor) -> Adapter:
     if (dtype := picked(result, output).dtype) != torch.float32:
         raise ValueError(
             f"The model returns {dtype}, and a repair edits float32 outputs. Return the scores, "
-            "before any argmax or cast."
+            f"before any argmax or cast.\n{USE_A_GUARD}"
         )
     return adapter
 

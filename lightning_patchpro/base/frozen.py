@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..bounds.capture import USE_A_GUARD
 from .copying import private_copy
 from .digest import state_of
 
@@ -82,7 +83,7 @@ def _check_weights(model: nn.Module) -> None:
         if tensor.is_floating_point() and tensor.dtype != torch.float32:
             raise ValueError(
                 f"The model's {name} is {tensor.dtype}, and proofs are about float32. "
-                "Pass model.float()."
+                f"Pass model.float().\n{USE_A_GUARD}"
             )
         is_weight = isinstance(tensor, nn.Parameter)  # a buffer may be a mask of infinities
         if (~tensor.isfinite() if is_weight else tensor.isnan()).any():

@@ -161,7 +161,7 @@ class Base(nn.Module):
                 f"properties, but got {x.dtype} of shape {list(x.shape)}. Give the model's inputs "
                 "alone, with no column of row numbers or targets."
             )
-        if not x.is_floating_point() and (x.abs() > 2**24).any():
+        if not (x.is_floating_point() or torch.compiler.is_compiling()) and (x.abs() > 2**24).any():
             raise ValueError(
                 "Whole numbers above 2**24 do not fit float32. Number the ids densely."
             )

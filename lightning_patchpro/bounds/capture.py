@@ -16,6 +16,11 @@ from .trace import CONSTANT, Call, Recorder, Traced, leaves
 
 TRACED_BATCH = 3
 
+USE_A_GUARD = (
+    "A Guard serves the same rules on a model with any arguments, in float32 or float64:\n"
+    "  Guard(rules, output_shape, input_shape).attach(model, x=lambda *arguments: the_inputs)"
+)
+
 
 class Unboundable(ValueError):
     """The model runs, but has no sound bound.
@@ -89,7 +94,7 @@ def rejection(inputs: Tensor, error: Exception) -> ValueError:
     return ValueError(
         f"The model rejects a batch of shape {list(inputs.shape)}. Give the properties the shape "
         "of one input, as in lower=[0] * 10 for ten inputs, and let the model take any batch "
-        f"size. It said: {error}"
+        f"size. It said: {error}\n{USE_A_GUARD}"
     )
 
 

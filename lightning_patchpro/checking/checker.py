@@ -10,7 +10,6 @@ from torch import Tensor
 from ..base.network import Base
 from ..bounds.cost import operations
 from ..properties.regions import Regions
-from ..properties.rule import Rule
 from ..repair.search import ascend, batch_size, random_starts
 from ..terminal import Bar
 from .findings import Findings
@@ -30,16 +29,15 @@ class Checker:
     """Bounding and searching take turns, with a quarter of the time for the search.
 
     Attributes:
-        rules: By region. A tie that a rule's own function accepts is no counterexample.
         cannot_hold: `[regions]`: those whose boxes are not all in the frontier, or proved.
     """
 
-    def __init__(self, base: Base, regions: Regions, rules: dict[int, Rule] | None = None) -> None:
-        self.base, self.regions, self.rules = base, regions, rules or {}
+    def __init__(self, base: Base, regions: Regions) -> None:
+        self.base, self.regions = base, regions
         regions.holds_ids = base.looks_up
         self.found: dict[int, Tensor] = {}
         is_whole = base.graph is not None and base.feature_layer is None  # else it reads features
-        self.cannot_hold = regions.unbounded() | (not is_whole)
+        self.cannot_hold = regions.unbounded() | regions.beyond_bounds() | (not is_whole)
         every = (~self.cannot_hold).nonzero()[:, 0]
         self.frontier = Frontier(
             every,
@@ -124,7 +122,7 @@ class Checker:
                 [self.leads[1], regions.nearest_inside(corners, region[len(self.leads[0]) :])]
             )
             with torch.no_grad():
-                score = regions.table.violation(region, self._network(points), points)
+                score = regions.violation(region, self._network(points), points)
             best = score.topk(min(64, len(score))).indices
             self.leads = region[best], points[best]
             self._confirm(region, points, ~(score < 0))
@@ -172,10 +170,7 @@ class Checker:
                 or math.isinf(regions.radius[k])
             )
             output = self._network(point)
-            if not is_inside or regions.table.violation(one, output, point) < 0:
-                continue
-            shaped = output.view(self.base.space.shape or (1,))
-            if k not in self.rules or not self.rules[k].is_true_at(point, shaped):
+            if is_inside and not regions.violation(one, output, point) < 0:
                 self.found[k] = point.view(regions.shape).cpu().clone()
                 self.frontier = self.frontier[self.frontier.region != k]
 

@@ -77,6 +77,12 @@ def _parser() -> argparse.ArgumentParser:
         "--overwrite", "--force", action="store_true", help="write into a folder that is not empty"
     )
     repair.add_argument(
+        "--static",
+        action="store_true",
+        default=None,
+        help="write repaired.onnx with no control flow, whatever it costs",
+    )
+    repair.add_argument(
         "--dose", choices=["minimal", "full"], default="minimal", help="default: minimal"
     )
     repair.add_argument(

@@ -4,6 +4,7 @@ import json
 import sys
 import tempfile
 import time
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -25,13 +26,13 @@ from ..serving import audit
 from ..serving.export.onnx_file import export_onnx
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
+from ..serving.sources import is_folder, read_properties
 from ..serving.storage import folder, saved
 from ..serving.storage.files import Directory, write_file
 from ..synthesis.checking import checker_for
 from ..synthesis.options import Options, Schedule
 from ..synthesis.patches.refinement import solve
 from ..synthesis.ranks import Ranks
-from ..synthesis.sources import is_folder, read_properties
 from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar, printable
@@ -58,11 +59,14 @@ def repair(arguments: Namespace) -> int:
     files = saved.attachments(record.repair) | {
         f"property_{k}.vnnlib": text for k, text in enumerate(texts)
     }
-    folder.write(arguments.output, *saved.pack(record), files, export_onnx(record))
+    with warnings.catch_warnings(record=True, action="always") as said:
+        exported = export_onnx(record, arguments.static)
+    folder.write(arguments.output, *saved.pack(record), files, exported)
     movable = _movable_outputs(record)
     lines = [
         verdict(repaired),
         f"Outputs that may move: {_listed(movable)}",
+        *(str(one.message) for one in said if "control flow" in str(one.message)),
         f"Wrote {printable(output / folder.EXPORT)}",
     ]
     return _finish(
@@ -192,15 +196,11 @@ def _property_files(path: str) -> list[bytes]:
 
 def _movable_outputs(record: RepairRecord) -> list[int]:
     base = record.repair.base
-    named = record.repair.regions.table.named()[1]
+    named = record.repair.regions.named_outputs()
     if record.dose == "full" and base.feature_layer is not None:
         return list(range(base.outputs))
     tied = base.space.distributions(named.device)
-    return (
-        torch.cat([named[named < base.outputs], named[:0] if tied is None else tied.flatten()])
-        .unique()
-        .tolist()
-    )
+    return torch.cat([named, named[:0] if tied is None else tied.flatten()]).unique().tolist()
 
 
 def _listed(outputs: list[int]) -> str:

@@ -179,12 +179,12 @@ class Evaluation:
             start = random_starts(regions, region, piece * (1 + FURTHER_EXAMPLES) + attempt)
             points, score = worst_points(self._base, regions, region, start, PGD_STEPS)
             for side, network in self.networks.items():
-                holds = regions.table.violation(region, network(points), points)[score >= 0] < 0
+                holds = regions.violation(region, network(points), points)[score >= 0] < 0
                 self.metrics["rgr" if attempt else "rsr", side].update(
                     holds, torch.ones_like(holds)
                 )
             plain, repaired = (network(start) for network in self.networks.values())
-            safe = regions.table.violation(region, plain, start) < 0
+            safe = regions.violation(region, plain, start) < 0
             scores = self.space.scores if (regions.label != NO_LABEL).any() else torch.clone
             decisions = (decide(scores(outputs), 1) for outputs in (repaired, plain))
             self.metrics["region_fidelity", "repaired"].update(*decisions, safe)

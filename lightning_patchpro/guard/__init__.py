@@ -1,4 +1,4 @@
-"""What is served inside a region. This code also writes the ONNX export: see `portable`."""
+"""The last check and the nearest output. This code also writes the ONNX export: see `portable`."""
 
 DOSES = ("minimal", "full")
 

@@ -1,9 +1,10 @@
-"""The paper's metrics, and three more, as torchmetrics classes. All are fractions.
+"""The paper's metrics, and four more, as torchmetrics classes. All are fractions.
 
 `preds` and `base_preds` are scores `[inputs, classes]`, or labels `[inputs]` in an integer type.
 For a network whose decision is its lowest output, pass `scores.argmin(1)`.
 """
 
+from .changes import ChangedShare
 from .fidelity import Drawdown, FidelityDrawdown, RegionFidelity
 from .success import (
     ColdDefenseGeneralizationSuccessRate,
@@ -15,6 +16,7 @@ from .success import (
 )
 
 __all__ = [
+    "ChangedShare",
     "ColdDefenseGeneralizationSuccessRate",
     "DefenseGeneralizationSuccessRate",
     "DefenseSuccessRate",

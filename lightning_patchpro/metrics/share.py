@@ -22,7 +22,7 @@ class Share(Metric):
 
     def _count(self, values: Tensor) -> None:
         counts = getattr(self, self._state_name)
-        counts += torch.stack([values.sum(), values.new_tensor(values.numel(), dtype=torch.long)])
+        counts += torch.stack([values.sum(), values.new_full((), values.numel(), dtype=torch.long)])
 
     def compute(self) -> Tensor:
         total, count = getattr(self, self._state_name)

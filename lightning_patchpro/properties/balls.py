@@ -1,7 +1,7 @@
 """Euclidean balls: which hold a point, which meet, and how large they may be."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 from ..portable import if_any
 from .arguments import as_float64, as_labels
 from .batches import split_batch
-from .box_index import ELEMENTS, confirmed, in_box
+from .box_index import ELEMENTS, in_box, in_pieces
 from .rounding import FLOOR, gamma
 
 SKETCH = 32
@@ -20,6 +20,11 @@ SKETCH = 32
 def reach(radius: Tensor, inputs: int) -> Tensor:
     """How far from its centre a ball's float32 indicator can still say yes."""
     return radius * (1 + 2 * gamma(inputs + 8)) + 2 * math.sqrt(FLOOR)
+
+
+def squared_radius(radius: Tensor, inputs: int) -> Tensor:
+    """What a sum of squares in float32 can be for a point of the ball."""
+    return radius.square() * (1 + gamma(inputs + 8)) + FLOOR
 
 
 class BallIndex:
@@ -32,7 +37,7 @@ class BallIndex:
     def __init__(self, centre: Tensor, radius: Tensor, lower: Tensor, upper: Tensor) -> None:
         self.centre, self.lower, self.upper = centre, lower, upper
         inputs = centre.shape[1]
-        self.squared = radius.square() * (1 + gamma(inputs + 8)) + FLOOR
+        self.squared = squared_radius(radius, inputs)
         some = centre[:: max(1, len(centre) // 256)].cpu().double()
         spread = some - some.mean(0)
         leading = torch.linalg.eigh(spread @ spread.T).eigenvectors[:, -min(SKETCH, inputs) :]
@@ -45,26 +50,29 @@ class BallIndex:
         far = far * 1.001 + gamma(inputs + 4) * size.norm(dim=1)
         slack = 4 * gamma(SKETCH + 8) * (sketch.norm(dim=1) + far) ** 2 + FLOOR
         limit = far**2 + slack - sketch.square().sum(1)
+        limit[size.norm(dim=1) > 1e18] = math.inf  # where squares overflow, nothing is ruled out
         self.basis, self.middle, self.sketch, self.limit = (
             part.float().contiguous().to(centre.device)
             for part in (basis, middle, -2 * sketch.T, limit)
         )
 
-    def holding(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """All pairs (point, ball) with the point in the ball."""
-        sketch = points @ self.basis - self.middle
+    def candidates(
+        self, points: Tensor, then: Callable[[Tensor, Tensor], Tensor], otherwise: Tensor
+    ) -> Tensor:
+        """`then(point, ball)` for the pairs that the sketch cannot rule out, if there are any."""
+        sketch = points.float() @ self.basis - self.middle
         apart = sketch @ self.sketch + (sketch * sketch).sum(1, keepdim=True)
-        point, ball = (apart <= self.limit).nonzero(as_tuple=True)
+        near = ~(apart > self.limit)
+        return if_any(near, lambda: (then(*near.nonzero(as_tuple=True)),), (otherwise,))[0]
 
-        def holds(point: Tensor, ball: Tensor) -> Tensor:
+    def holds(self, points: Tensor, point: Tensor, ball: Tensor) -> Tensor:
+        def test(point: Tensor, ball: Tensor) -> Tensor:
             x = points.index_select(0, point)
-            offset = x - self.centre.index_select(0, ball)
-            near = (offset * offset).sum(1) <= self.squared.index_select(0, ball)
+            offset = x - self.centre.index_select(0, ball).to(x.dtype)
+            near = (offset * offset).sum(1) <= self.squared.index_select(0, ball).to(x.dtype)
             return near & in_box(x, self.lower, self.upper, ball)
 
-        return if_any(
-            point, lambda: confirmed(point, ball, holds, self.lower.shape[1]), (point, ball)
-        )
+        return in_pieces(point, ball, test, self.lower.shape[1])
 
 
 def meeting(centre: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:

@@ -52,3 +52,11 @@ def _from_mapping(batch: Mapping[Any, Any]) -> list[Tensor]:
             'them "inputs" and "labels", or give (inputs, labels) pairs.'
         )
     return [tensors[inputs], tensors[labels]]
+
+
+def inputs_of(batch: Any) -> Tensor:
+    """The inputs alone, whether or not there are labels."""
+    if isinstance(batch, Mapping):
+        named = [batch[key] for key in INPUT_KEYS if isinstance(batch.get(key), Tensor)]
+        return named[0] if named else _from_mapping(batch)[0]
+    return batch if isinstance(batch, Tensor) else batch[0]

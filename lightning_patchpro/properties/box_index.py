@@ -9,7 +9,9 @@ from ..portable import if_any, where_true
 from .conditions import take
 from .sampling import finite_part
 
-WORD = 64
+WORD = 32
+"""Bits in a set's word. Some runtimes silently cut wider integers short."""
+
 KEYS = 64
 ELEMENTS = 2**21
 """Temporaries are cut into pieces of about this many elements."""
@@ -40,7 +42,7 @@ class BoxIndex:
         self.origin = first.amin(0)
         self.scale = (self.cells / (last.amax(0) - self.origin)).clamp(2.0**-100, 2.0**100)
         self.offsets = torch.arange(len(keys), device=device) * self.cells
-        self.bits = 1 << torch.arange(WORD, device=device)
+        self.bits = (1 << torch.arange(WORD, device=device)).int()
         # A little wider, for a runtime that rounds a point's position differently.
         ends = self._cells(low, -0.05), self._cells(high, 0.05)
         counts = torch.cat(ends).flatten().bincount(minlength=len(keys) * self.cells)
@@ -51,17 +53,28 @@ class BoxIndex:
         ).flatten()
         # Each table is [keys * buckets, words]. Bits are distinct, so adding them sets them.
         started, ended = (self._bit_sets(self.table_row[end], buckets) for end in ends)
-        self.started = started.cumsum(1).flatten(0, 1)
-        self.unfinished = ended.flip(1).cumsum(1).flip(1).flatten(0, 1)
+        self.started = started.cumsum(1).flatten(0, 1).int()
+        self.unfinished = ended.flip(1).cumsum(1).flip(1).flatten(0, 1).int()
         self.covering = self.started & self.unfinished
 
     def holding(self, points: Tensor) -> Pairs:
         """All pairs (point, box) with the point in the box, sorted by point and then by box."""
+        point, box = self._listed(self._look_up(self.covering, points))
+        inside = where_true(self.holds(points, point, box))
+        return take(point, inside), take(box, inside)
 
-        def inside(point: Tensor, box: Tensor) -> Tensor:
+    def candidates(
+        self, points: Tensor, then: Callable[[Tensor, Tensor], Tensor], otherwise: Tensor
+    ) -> Tensor:
+        """`then(point, box)` for the pairs that the keys cannot rule out, if there are any."""
+        sets = self._look_up(self.covering, points)
+        return if_any(sets, lambda: (then(*self._listed(sets)),), (otherwise,))[0]
+
+    def holds(self, points: Tensor, point: Tensor, box: Tensor) -> Tensor:
+        def test(point: Tensor, box: Tensor) -> Tensor:
             return in_box(take(points, point), self.lower, self.upper, box)
 
-        return self._survivors(self._look_up(self.covering, points), inside)
+        return in_pieces(point, box, test, self.lower.shape[1])
 
     def meeting(self, lower: Tensor, upper: Tensor) -> Pairs:
         """All pairs (given box, indexed box) that share a point, sorted likewise."""
@@ -74,7 +87,7 @@ class BoxIndex:
                 return start.sub_(take(self.upper, box).minimum(take(high, query))).amax(1) <= 0
 
             sets = self._look_up(self.started, high) & self._look_up(self.unfinished, low)
-            query, box = self._survivors(sets, meet)
+            query, box = confirmed(*self._listed(sets), meet, self.lower.shape[1])
             found.append((query + start, box))
         queries, boxes = zip(*found)
         return torch.cat(queries), torch.cat(boxes)
@@ -94,43 +107,45 @@ class BoxIndex:
     def _look_up(self, table: Tensor, values: Tensor) -> Tensor:
         """The boxes that `table` lists for every key of a row, as bits: `[rows, words]`."""
         count = len(self.keys)
-        cells = self._cells(values.index_select(1, self.keys)).t().flatten()
+        cells = self._cells(values.index_select(1, self.keys).float()).t().flatten()
         sets = take(table, take(self.table_row, cells)).reshape(count, -1)
         while count > 1:
             half = (count + 1) // 2
             sets, count = sets.narrow(0, 0, half) & sets.narrow(0, count - half, half), half
         return sets.reshape(-1, self.words)
 
-    def _survivors(self, sets: Tensor, test: Callable[[Tensor, Tensor], Tensor]) -> Pairs:
+    def _listed(self, sets: Tensor) -> Pairs:
+        """The pairs (row, box) whose bits are set."""
         query, word = sets.nonzero(as_tuple=True)
-
-        def confirm() -> Pairs:
-            words = take(sets.flatten(), query * self.words + word)
-            pair, bit = (words.unsqueeze(1) & self.bits).nonzero(as_tuple=True)
-            box = take(word, pair) * WORD + bit
-            return confirmed(take(query, pair), box, test, self.lower.shape[1])
-
-        return if_any(query, confirm, (query, word))
+        words = take(sets.flatten(), query * self.words + word)
+        pair, bit = (words.unsqueeze(1) & self.bits).nonzero(as_tuple=True)
+        return take(query, pair), take(word, pair) * WORD + bit
 
 
 def in_box(points: Tensor, lower: Tensor, upper: Tensor, box: Tensor) -> Tensor:
-    """Whether each point lies in its box. NaN and infinity lie in none.
+    """Whether each point lies in its box. A NaN lies in none.
 
     Flushing to zero can only let a point in, never keep one of the box's own out.
     """
-    return (points.clamp(take(lower, box), take(upper, box)) - points).abs().sum(1) <= 0.0
+    ends = take(lower, box).to(points.dtype), take(upper, box).to(points.dtype)
+    return (points.clamp(*ends) == points).all(1)
+
+
+def in_pieces(
+    first: Tensor, second: Tensor, test: Callable[[Tensor, Tensor], Tensor], width: int
+) -> Tensor:
+    """A test of pairs on `width` coordinates, in pieces that fit the cache."""
+    step = max(1, ELEMENTS // 8 // width)
+    if isinstance(first, Tensor) and first.shape[0] > step:
+        return torch.cat(list(map(test, first.split(step), second.split(step))))
+    return test(first, second)
 
 
 def confirmed(
     first: Tensor, second: Tensor, test: Callable[[Tensor, Tensor], Tensor], width: int
 ) -> Pairs:
-    """The pairs that pass a test on `width` coordinates, in pieces that fit the cache."""
-    step = max(1, ELEMENTS // 8 // width)
-    if isinstance(first, Tensor) and first.shape[0] > step:
-        passed = torch.cat(list(map(test, first.split(step), second.split(step))))
-    else:
-        passed = test(first, second)
-    kept = where_true(passed)
+    """The pairs that pass such a test."""
+    kept = where_true(in_pieces(first, second, test, width))
     return take(first, kept), take(second, kept)
 
 

@@ -29,9 +29,12 @@ class Conditions:
     limit: Tensor  # [boxes, clauses, atoms]
 
     @staticmethod
-    def from_clauses(conditions: Sequence[tuple[Clause, ...]], outputs: int) -> "Conditions":
-        """From conditions with equally many clauses."""
+    def from_clauses(
+        conditions: Sequence[tuple[Clause, ...]], outputs: int, least: int = 1
+    ) -> "Conditions":
+        """From conditions with equally many clauses, with at least that many terms an atom."""
         clauses, atoms, terms = map(max, zip(*map(shape_of, conditions)))
+        terms = max(terms, least)
         if len(conditions) * clauses * atoms * terms > MAX_TERMS:
             raise ValueError(
                 f"The conditions pass the limit of {MAX_TERMS:,} terms, with every clause padded "

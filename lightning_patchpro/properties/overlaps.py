@@ -1,6 +1,7 @@
 """Which regions hold an input, and which share one."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,14 +13,27 @@ from .conditions import take
 from .regions import NO_LABEL, Regions
 
 
+def near_boxes(
+    regions: Regions, *, fades: bool = True, reach: float = torch.inf
+) -> tuple[Tensor, Tensor]:
+    """The boxes with the bands in which they fade. Along an input that is not decisive, they
+    reach that far."""
+    lower, upper, decisive = regions.lower, regions.upper, regions.decisive()
+    if fades and len(regions.fade):
+        lower = (lower - regions.fade).clamp(min=-LARGEST)
+        upper = (upper + regions.fade).clamp(max=LARGEST)
+    if decisive.all():
+        return lower, upper
+    return lower.where(decisive, -reach), upper.where(decisive, reach)
+
+
 class RegionIndex:
-    """The indicator. A region that fades counts with the band around it."""
+    """Finds the regions that hold an input, among very many. One that fades counts with its
+    band."""
 
     def __init__(self, regions: Regions) -> None:
-        lower, upper, is_ball = regions.lower, regions.upper, regions.radius.isfinite()
-        if len(regions.fade):
-            lower = (lower - regions.fade).clamp(min=-LARGEST)
-            upper = (upper + regions.fade).clamp(max=LARGEST)
+        (lower, upper), is_ball = near_boxes(regions), regions.radius.isfinite()
+        self.lets_missing_in = bool(lower.isinf().any())
         self.numbers = [mask.nonzero()[:, 0] for mask in (~is_ball, is_ball) if mask.any()]
         self.parts: list[BoxIndex | balls.BallIndex] = []
         for numbers in self.numbers:
@@ -31,13 +45,32 @@ class RegionIndex:
                 else BoxIndex(*ends)
             )
 
+    def entered(self, points: Tensor, table: Tensor, enter: Callable[..., Tensor]) -> Tensor:
+        """`table`, after `enter(table, point, region, holds)` for all the pairs that may hold."""
+        if self.lets_missing_in:  # only a box that does not care reaches infinity
+            points = points.where(points == points, torch.inf)
+        for part, numbers in zip(self.parts, self.numbers):
+
+            def note(
+                point: Tensor,
+                box: Tensor,
+                part: Any = part,
+                numbers: Tensor = numbers,
+                table: Tensor = table,
+            ) -> Tensor:
+                region = box if len(self.parts) == 1 else take(numbers, box)
+                return enter(table, point, region, part.holds(points, point, box))
+
+            table = part.candidates(points, note, table)
+        return table
+
     def holding(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """All pairs (point, region) with the flat point in the region."""
-        found = [part.holding(points) for part in self.parts]
-        if len(found) == 1:
-            return found[0]
-        regions = [take(numbers, pairs[1]) for numbers, pairs in zip(self.numbers, found)]
-        return torch.cat([pairs[0] for pairs in found]), torch.cat(regions)
+        none = points.new_zeros(0, 2, dtype=torch.long)
+        pairs = self.entered(
+            points, none, lambda found, *new: torch.cat([found, torch.stack(new[:2], 1)[new[2]]])
+        )
+        return pairs[:, 0], pairs[:, 1]
 
 
 class Overlaps(NamedTuple):
@@ -68,7 +101,8 @@ class Overlaps(NamedTuple):
         clash = (first != second) & (first != NO_LABEL) & (second != NO_LABEL)
         if clash.any():
             raise ValueError(_describe_clash(regions, earlier[clash], later[clash]))
-        return Overlaps(earlier, later, regions.table.kind[earlier] == regions.table.kind[later])
+        identity = regions.identities()
+        return Overlaps(earlier, later, identity[earlier] == identity[later])
 
     def pairs(self, *, same_condition: bool) -> tuple[Tensor, Tensor]:
         chosen = self.same == same_condition

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -11,12 +11,14 @@ from torch import Tensor, nn
 
 from ..terminal import printable
 from .arguments import LARGEST
-from .clauses import Clause, shape_of
+from .clauses import NEVER, Clause, shape_of
 from .conditions import Conditions, take
 from .definitions import BoxProperty, LocalRobustness, Property
 from .outputs import OutputSpace
 from .rounding import round_down, round_up
+from .rule import Rule
 from .sampling import UNBOUNDED, sample_boxes, tame_part
+from .statement import Statement, decoded, encoded
 from .table import ConditionTable, Part
 
 NO_LABEL = -1
@@ -38,6 +40,8 @@ class Regions(nn.Module):
         fade: `[regions, inputs]`, or no rows if no region fades.
         ball: `[3, inputs]` in float64: the radius and the domain's ends that all labelled boxes
             share. No rows if they share none.
+        table: Every region's condition. For a `Rule`, it is the strict form of its statement.
+        statements: Those of the regions that are `Rule`s. `stated` holds them as bytes.
     """
 
     of_probabilities: bool | None = None
@@ -54,9 +58,15 @@ class Regions(nn.Module):
     label: Tensor
     radius: Tensor
     fade: Tensor
+    stated: Tensor
 
     def __init__(
-        self, shape: Sequence[int], names: Sequence[str], table: ConditionTable, **tensors: Tensor
+        self,
+        shape: Sequence[int],
+        names: Sequence[str],
+        table: ConditionTable,
+        statements: Mapping[int, Statement] | None = None,
+        **tensors: Tensor,
     ) -> None:
         super().__init__()
         self.shape, self.names, self.table = tuple(shape), list(names), table
@@ -66,10 +76,32 @@ class Regions(nn.Module):
         self.ball = tensors.get("ball", lower[:0]).cpu().double()  # some devices have no float64
         for name in self.FIELDS[:-1]:
             self.register_buffer(name, tensors[name].contiguous())
+        self.statements = dict(statements or {})
+        self.register_buffer(
+            "stated", tensors.get("stated", encoded(self.statements)).to(lower.device)
+        )
+        if "stated" in tensors:
+            self.refresh()
+
+    def refresh(self) -> None:
+        """Derive again what follows from the tensors."""
+        self.table.refresh()
+        self.statements = decoded(self.stated, len(self), self.table.outputs, self.lower.shape[1])
+        pairs = {(int(self.table.kind[k]), one): k for k, one in self.statements.items()}
+        for (_, statement), region in pairs.items():  # a bound's proof is about the strict form
+            form = _tabulate([statement.strict_form], self.table.outputs)
+            if (
+                form.clauses(0) != self.table.clauses(region)
+                or form.condition(0).terms > self.table.condition(region).terms
+            ):
+                raise ValueError(
+                    "A stored rule differs from its strict form. Save the repair anew."
+                )
 
     @staticmethod
     def of(properties: Sequence[Any], shape: Sequence[int], space: OutputSpace) -> "Regions":
         """From the result of `flatten_properties`."""
+        properties = [one if has_shape(one) else one.over(tuple(shape)) for one in properties]
         for one in properties:
             if one.shape != shape and not same_layout(one.shape, shape):
                 raise ValueError(
@@ -92,7 +124,9 @@ class Regions(nn.Module):
         balls = [part.ball for part in parts if (part.label != NO_LABEL).any()] or [parts[0].ball]
         names: list[str] = []
         conditions: list[Part] = []
+        statements: dict[int, Statement] = {}
         for part in parts:
+            statements |= {len(names) + k: one for k, one in part.statements.items()}
             conditions += part.table.parts(len(names))
             names += part.names
         fades = [parts[0].fade]
@@ -102,6 +136,7 @@ class Regions(nn.Module):
             parts[0].shape,
             names,
             ConditionTable.of(conditions, parts[0].table.outputs),
+            statements,
             **{key: torch.cat([getattr(p, key) for p in parts]) for key in Regions.FIELDS[:5]},
             fade=torch.cat(fades),
             ball=balls[0] if all(torch.equal(b, balls[0]) for b in balls) else balls[0][:0],
@@ -134,6 +169,73 @@ class Regions(nn.Module):
         )
         return torch.where(share < 1, shrunk, points)
 
+    def violation(self, region: Tensor, outputs: Tensor, inputs: Tensor) -> Tensor:
+        """Row by row, for flat outputs and inputs: negative where the region's condition holds."""
+        result = self.table.violation(region, outputs, inputs)
+        rows: dict[Statement | None, list[int]] = defaultdict(list)
+        for row, k in enumerate(region.tolist() if self.statements else ()):
+            rows[self.statements.get(k)].append(row)
+        for statement, listed in rows.items():
+            if statement is not None:
+                run = region.new_tensor(listed)
+                own = statement.violation(take(outputs, run), take(inputs, run))
+                result = result.index_copy(0, run, own)
+        return result
+
+    def clauses(self, region: int) -> tuple[Clause, ...]:
+        """One region's condition, as it was stated."""
+        stated = self.statements.get(region)
+        return self.table.clauses(region) if stated is None else stated.clauses
+
+    def identities(self) -> Tensor:
+        """`[regions]`: a number that is equal where the conditions are."""
+        numbers: dict[tuple[Clause, ...], int] = {}
+        own = {
+            one: numbers.setdefault(one.clauses, len(numbers))
+            for one in dict.fromkeys(self.statements.values())
+        }
+        identity, first = self.table.kind.clone(), self.table.starts[-1]
+        if own:
+            stated = [first + own[one] for one in self.statements.values()]
+            identity[list(self.statements)] = identity.new_tensor(stated)
+        return identity
+
+    def decisive(self) -> Tensor:
+        """`[regions, inputs]`: the inputs that a region bounds or its condition names. Only in
+        those does a NaN or an infinity keep an input out."""
+        named = _named(self.table, self.statements, self.lower.shape[1], beside_outputs=False)
+        bounded = (self.lower > -LARGEST) | (self.upper < LARGEST)
+        return named | bounded | self.radius.isfinite()[:, None]
+
+    def leave_unguarded(self, points: Tensor) -> Tensor:
+        """Which flat points lie outside a region only by a value that is missing, or too large."""
+        lower, upper, decisive = self.lower.cpu(), self.upper.cpu(), self.decisive().cpu()
+        points = points[:, None]
+        is_inside = (points >= lower) & (points <= upper)
+        is_lost = (
+            points.isnan()
+            | ((points < lower) & (lower <= -FARTHEST_NAMED))
+            | ((points > upper) & (upper >= FARTHEST_NAMED))
+        )
+        return ((is_inside | is_lost).all(2) & (is_lost & decisive).any(2)).any(1)
+
+    def named_outputs(self) -> Tensor:
+        index = self.table.named()[1]
+        stated = [
+            k for one in set(self.statements.values()) for a in one.atoms for k in a.named_outputs()
+        ]
+        return torch.cat([index[index < self.table.outputs], index.new_tensor(stated)]).unique()
+
+    def only_compares_outputs(self) -> bool:
+        """Whether every atom on outputs is `y[i] < y[j]`, which a softmax does not change."""
+        return self.table.only_compares_outputs() and not self.beyond_bounds().any()
+
+    def beyond_bounds(self) -> Tensor:
+        """Which regions have a condition that no bound can prove, such as an equality."""
+        beyond = torch.zeros_like(self.label, dtype=torch.bool)
+        beyond[[k for k, one in self.statements.items() if one.strict_form[0] == (NEVER,)]] = True
+        return beyond
+
     def unbounded(self) -> Tensor:
         """Which regions have no end along some input."""
         return (self.lower.amin(1) <= -UNBOUNDED) | (self.upper.amax(1) >= UNBOUNDED)
@@ -160,7 +262,14 @@ class Regions(nn.Module):
                 if len(other.fade)
                 else not self.fade[:count].any()
             )
-            and self.table.starts_with(other.table)
+            and self.table.starts_with(
+                other.table, roughly=self.statements.keys() != other.statements.keys()
+            )
+            and all(
+                one.clauses == other.statements[k].clauses
+                for k, one in self.statements.items()
+                if k in other.statements
+            )
         )
 
     def same_as(self, other: "Regions") -> bool:
@@ -192,6 +301,11 @@ def flatten_properties(properties: Any) -> list[Any]:
     return found
 
 
+def has_shape(one: Any) -> bool:
+    """Whether a property says what shape the inputs have."""
+    return getattr(one, "has_shape", True)
+
+
 def same_layout(first: Sequence[int], second: Sequence[int]) -> bool:
     """Whether one shape is the other, flattened or with axes of size 1 added."""
     left, right = ([size for size in shape if size != 1] for shape in (first, second))
@@ -207,14 +321,14 @@ def _resolved(one: LocalRobustness | Regions, shape: Sequence[int], space: Outpu
                 f"{space.size}."
             )
         differs = one.of_probabilities not in (None, space.are_probabilities)
-        if differs and not one.table.only_compares_outputs():
+        if differs and not one.only_compares_outputs():
             was, now = ("scores", "probabilities")[:: 1 if space.are_probabilities else -1]
             raise ValueError(
                 f"The saved properties put limits on {was}, and this model gives {now}. Keep the "
                 "model's last layer as it was, or state the properties anew."
             )
         tensors = {name: getattr(one, name) for name in one.FIELDS}
-        return Regions(shape, one.names, one.table, **tensors)
+        return Regions(shape, one.names, one.table, one.statements, **tensors)
     tensors = {"centre": one.inputs.flatten(1), "radius": one.distance}
     parts = (one.radius, *one.domain)
     if one.norm != 2 and all((part == part[:1]).all() for part in parts):
@@ -238,14 +352,19 @@ def _from_boxes(boxes: list[BoxProperty], shape: Sequence[int], space: OutputSpa
         outward(torch.stack([torch.as_tensor(b.corners[k], device="cpu").flatten() for b in boxes]))
         for k, outward in enumerate((round_down, round_up))
     )
-    table = _tabulate([box.condition_on(space) for box in boxes], space.size)
-    if table.reads_inputs:
-        kind, index = table.named(beside_outputs=True)
-        named = lower.new_zeros(table.starts[-1], space.size + lower.shape[1], dtype=torch.bool)
-        named[kind, index] = True
-        named = named[table.kind, space.size :]
-        lower = torch.where(named & lower.isinf(), upper.clamp(max=-FARTHEST_NAMED), lower)
-        upper = torch.where(named & upper.isinf(), lower.clamp(min=FARTHEST_NAMED), upper)
+    known: dict[tuple[Clause, ...], Statement] = {}
+    statements, forms = {}, []
+    for region, box in enumerate(boxes):
+        condition = box.condition_on(space)
+        if isinstance(box, Rule):
+            statements[region] = known.get(condition) or known.setdefault(
+                condition, Statement(condition)
+            )
+        forms.append(statements[region].strict_form if region in statements else (condition, 1))
+    table = _tabulate(forms, space.size)
+    named = _named(table, statements, lower.shape[1], beside_outputs=True)
+    lower = torch.where(named & lower.isinf(), upper.clamp(max=-FARTHEST_NAMED), lower)
+    upper = torch.where(named & upper.isinf(), lower.clamp(min=FARTHEST_NAMED), upper)
     lower, upper = lower.clamp(min=-LARGEST), upper.clamp(max=LARGEST)
     fade = lower[:0]
     if any(box.fade is not None for box in boxes):
@@ -256,6 +375,7 @@ def _from_boxes(boxes: list[BoxProperty], shape: Sequence[int], space: OutputSpa
         shape,
         [box.name for box in boxes],
         table,
+        statements,
         lower=lower,
         upper=upper,
         centre=(first / 2 + last / 2).clamp(lower, upper),
@@ -264,13 +384,28 @@ def _from_boxes(boxes: list[BoxProperty], shape: Sequence[int], space: OutputSpa
     )
 
 
-def _tabulate(conditions: list[tuple[Clause, ...]], outputs: int) -> ConditionTable:
+def _named(
+    table: ConditionTable, statements: Mapping[int, Statement], inputs: int, *, beside_outputs: bool
+) -> Tensor:
+    """`[regions, inputs]`: the inputs that conditions name, or compare an output with."""
+    named = table.kind.new_zeros(table.starts[-1], table.outputs + inputs, dtype=torch.bool)
+    if table.reads_inputs:
+        named[table.named(beside_outputs=beside_outputs)] = True
+    named = named[:, table.outputs :][table.kind]
+    for region, one in statements.items():
+        if columns := one.compared_inputs if beside_outputs else one.named_inputs:
+            named[region, columns] = True
+    return named
+
+
+def _tabulate(forms: list[tuple[tuple[Clause, ...], int]], outputs: int) -> ConditionTable:
+    """From each region's clauses, and the number of terms to pad them to."""
     by_shape: dict[tuple[int, ...], dict[tuple[Clause, ...], list[int]]] = defaultdict(dict)
-    for region, condition in enumerate(conditions):
-        by_shape[shape_of(condition)].setdefault(condition, []).append(region)
+    for region, (condition, terms) in enumerate(forms):
+        by_shape[*shape_of(condition), terms].setdefault(condition, []).append(region)
     parts = []
-    for group in by_shape.values():
+    for shape, group in by_shape.items():
         pairs = [(region, k) for k, regions in enumerate(group.values()) for region in regions]
         regions, which = torch.tensor(pairs, device="cpu").unbind(1)
-        parts.append((Conditions.from_clauses(list(group), outputs), regions, which))
+        parts.append((Conditions.from_clauses(list(group), outputs, shape[-1]), regions, which))
     return ConditionTable.of(parts, outputs)

@@ -1,54 +1,54 @@
 """Properties that are written as Python functions."""
 
-from collections.abc import Callable
+import copy
+import math
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from types import CellType, FunctionType
 from typing import Any
 
-import numpy as np
+import torch
 from torch import Tensor
 
-from .arguments import as_amount, as_radius
-from .clauses import Atom, Clause
+from .arguments import as_amount, as_float64, as_radius
+from .clauses import Clause
 from .definitions import BoxProperty, as_box
-from .expressions import MAX_STEPS, below_zero, steps_left
 from .outputs import OutputSpace
-from .symbolic import Values, as_formulas
-
-ALWAYS, NEVER = (Atom((), (), 1.0),), (Atom((), (), -1.0),)
-LINEAR_ONLY = (
-    " help(Rule) lists what x and y can do. Move a curve to the constant's side: sigmoid(y) < 0.3 "
-    "is y < log(0.3 / 0.7)."
-)
+from .reading.reader import Layout, read, size_of
 
 
 class Rule(BoxProperty):
     """One property: `condition(x, y)` holds for every input x in a box, where y is its output.
 
-    x and y are symbols in the shapes of one input and one output. They take indexing, linear
-    arithmetic, `@` with constants, `abs`, `sum`, `mean`, `max`, `min`, `argmax` and `argmin`.
-    Comparisons join with `&`, `|` and `~`; one of whole tensors asks for all its elements, or
-    with `.any()` for one. Every comparison is enforced strictly, `<=` and `>=` too.
+    The function means what it means on tensors in the shapes of one input and one output. It may
+    index and arrange them in any way, and use `+`, `-`, products with constants, `sum`, `mean`,
+    `cumsum`, `diff`, `einsum`, `abs`, `max`, `min`, `clamp`, `where`, `argmax` and `argmin`, as
+    methods or as `torch.` functions. An argmax may index a tensor. Comparisons join with `&`, `|`
+    and `~`; one of whole tensors asks for all its elements, or with `.any()` for one.
+
+    A tie meets `<=` and `>=`. `==` holds to 1e-5 of the size of its terms, or 1e-12 in float64,
+    and exactly for one output against a constant or an input.
 
     Args:
         condition: Such as `lambda x, y: (y[0] > 25) & (y[0] < 346)`.
-        lower: The box's lowest corner, in the shape of one input. It may be infinite.
+        lower: The box's lowest corner: in the shape of one input, one number for all, or for named
+            inputs a dict of those. It may be infinite. With no box, the rule holds everywhere.
         upper: Its highest corner.
-        margin: The room by which each comparison that names an output must hold, in its own units.
+        margin: The room by which each inequality that names an output must hold, in its own units.
         fade: The correction falls to zero over this distance outside the box: a number, or one
             per input. Without it, outputs jump at the box's faces.
         name: For the certificate and the report.
 
     >>> brake = Rule(lambda x, y: y[0] < -0.1 * x[1], [0, 0], [15, 35], fade=2.0, name="brake")
-    >>> brake.condition_on(OutputSpace((1,)))
-    ((Atom(outputs=((0, 1.0),), inputs=((1, 0.1),), limit=0.0),),)
+    >>> brake.condition_on(OutputSpace((1,)))[0][0][:4]
+    (((0, 1.0),), ((1, 0.1),), 0.0, '<')
     """
 
     def __init__(
         self,
         condition: Callable[[Any, Any], Any],
-        lower: Any,
-        upper: Any,
+        lower: Any = None,
+        upper: Any = None,
         *,
         margin: float = 0.0,
         fade: Any = None,
@@ -59,46 +59,86 @@ class Rule(BoxProperty):
                 "A Rule's condition must be a function such as lambda x, y: y[0] < 1, but got "
                 f"{type(condition).__name__}."
             )
-        super().__init__(*as_box(lower, upper), str(name))
+        if getattr(getattr(condition, "__code__", None), "co_argcount", 0) - len(
+            getattr(condition, "__defaults__", None) or ()
+        ) > 2 + hasattr(condition, "__self__"):
+            raise TypeError(
+                "A Rule's condition takes x and y, of one input at a time, and cannot relate two. "
+                "For an output that must rise with an input, see Monotone."
+            )
         self.condition, self.margin = condition, as_amount(margin, "margin")
         self._as_made = _with_present_values(condition)
-        if fade is not None:
-            distance = as_radius(fade, "fade").float()
-            if distance.numel() != 1 and distance.shape != self.shape:
-                raise ValueError(
-                    f"fade must be a number, or one per input in shape {list(self.shape)}, but has "
-                    f"shape {list(distance.shape)}."
-                )
-            if distance.any():
-                self.fade = (
-                    distance.squeeze().expand(self.shape) if distance.numel() == 1 else distance
-                )
+        self._given = (-math.inf if lower is None else lower, math.inf if upper is None else upper)
+        self._fade = fade
+        self.is_named = any(isinstance(part, Mapping) for part in (*self._given, fade))
+        ends = (-math.inf, math.inf) if self.is_named else self._given
+        super().__init__(*as_box(*ends), str(name))
+        self.has_shape = any(as_float64(end, "a corner", infinite=True).ndim for end in ends)
+        self.has_box = lower is not None or upper is not None
+        self.layout: Layout = self.shape
+        if (
+            fade is not None
+            and not self.is_named
+            and (self.has_shape or as_radius(fade, "fade").numel() == 1)
+        ):
+            self.fade = _as_fade(fade, self.shape)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_as_made": self.condition}  # a function is pickled by its name
 
-    def is_true_at(self, x: Tensor, y: Tensor) -> bool:
-        """Whether the function itself says so of real tensors, where `<=` allows a tie."""
-        with suppress(Exception):  # it need only work on symbols
-            return not self.margin and bool(self._as_made(x.view(self.shape), y).all())
-        return False
+    def over(self, layout: Layout) -> "Rule":
+        """The same rule for inputs of a shape that it did not state, or with those named parts."""
+        if self.is_named and not isinstance(layout, Mapping):
+            raise ValueError("A box with named parts needs a Guard whose input_shape names them.")
+        if layout is None and self.has_box:
+            raise ValueError("A rule with a box needs inputs. Pass input_shape.")
+        ends = [_laid_out(*pair, layout) for pair in zip(self._given, (-math.inf, math.inf))]
+        rule = copy.copy(self)
+        rule._as_made, rule.layout, rule.has_shape = self._as_made, layout, True
+        rule.corners, rule.shape = as_box(*ends), tuple(ends[0].shape) or (1,)
+        if self._fade is not None:
+            rule.fade = _as_fade(_laid_out(self._fade, 0.0, layout), rule.shape)
+        for cached in ("lower", "upper"):
+            vars(rule).pop(cached, None)
+        return rule
 
     def condition_on(self, space: OutputSpace) -> tuple[Clause, ...]:
-        x = Values.variables(~np.arange(self.lower.numel()).reshape(self.shape))
-        y = Values.variables(np.arange(space.size).reshape(space.shape or (1,)))
-        token = steps_left.set([MAX_STEPS])
         try:
-            formula = as_formulas(self._as_made(x, y)).all().items.item()
-            clauses = dict.fromkeys(below_zero(formula, self.margin))
-        except (ValueError, TypeError, AttributeError, RecursionError) as error:
-            hint = "" if isinstance(error, ValueError) else LINEAR_ONLY
+            return read(self._as_made, self.layout, space.shape or (1,), self.margin)
+        except (ValueError, RecursionError) as error:
             raise ValueError(
                 f"Cannot read the rule{f' {self.name!r}' * bool(self.name)}: "
-                f"{str(error).rstrip('.')}.{hint}"
+                f"{str(error).rstrip('.')}."
             ) from error
-        finally:
-            steps_left.reset(token)
-        return tuple(clause or NEVER for clause in clauses) or (ALWAYS,)
+
+
+def _laid_out(value: Any, default: float, layout: Layout) -> Tensor:
+    """One number per input."""
+    if isinstance(value, Mapping):
+        assert isinstance(layout, Mapping)
+        if unknown := value.keys() - layout.keys():
+            raise ValueError(
+                f"The box names {min(unknown)!r}, and input_shape only {list(layout)}."
+            )
+        parts = [_laid_out(value.get(name, default), default, own) for name, own in layout.items()]
+        return torch.cat([part.flatten() for part in parts])
+    shape = layout if isinstance(layout, tuple) else (max(1, size_of(layout)),)
+    numbers = as_float64(value, "a corner of the box", infinite=True)
+    if numbers.numel() not in (1, math.prod(shape)):
+        raise ValueError(
+            f"The box has shape {list(numbers.shape)}, but the inputs have {list(shape)}."
+        )
+    return numbers.reshape(()).expand(shape) if numbers.numel() == 1 else numbers.reshape(shape)
+
+
+def _as_fade(fade: Any, shape: tuple[int, ...]) -> Tensor | None:
+    distance = as_radius(fade, "fade").float()
+    if distance.numel() != 1 and distance.shape != shape:
+        raise ValueError(
+            f"fade must be a number, or one per input in shape {list(shape)}, but has "
+            f"shape {list(distance.shape)}."
+        )
+    return _laid_out(distance, 0.0, shape).float() if distance.any() else None
 
 
 def _with_present_values(function: Any) -> Any:

@@ -1,8 +1,9 @@
 """The conditions of all regions, with each distinct one stored once."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, chain
 
 import torch
 from torch import Tensor, nn
@@ -129,16 +130,29 @@ class ConditionTable(nn.Module):
         rows = zip(*(part[0].tolist() for part in vars(self.condition(region)).values()))
         return tuple(dict.fromkeys(tuple(dict.fromkeys(map(atom, *row))) for row in rows))
 
-    def starts_with(self, other: "ConditionTable") -> bool:
-        """Whether the first regions here have `other`'s conditions, however each is padded."""
+    def starts_with(self, other: "ConditionTable", *, roughly: bool = False) -> bool:
+        """Whether the first regions here have `other`'s conditions, however each is padded.
+
+        `roughly` lets limits differ by rounding, as those of one rule do between the formats.
+        """
         mine, theirs = self.state_dict(), other.state_dict()
         if mine.keys() == theirs.keys() and all(mine[k].cpu().equal(theirs[k].cpu()) for k in mine):
             return True
+
+        def alike(first: tuple[Clause, ...], second: tuple[Clause, ...]) -> bool:
+            ours, others = (
+                sorted(sorted(a[:3] for a in clause) for clause in one) for one in (first, second)
+            )
+            if ours == others or not roughly or list(map(len, ours)) != list(map(len, others)):
+                return ours == others
+            pairs = zip(chain(*ours), chain(*others))
+            return all(
+                a[:2] == b[:2] and math.isclose(a[2], b[2], rel_tol=1e-3, abs_tol=1e-5)
+                for a, b in pairs
+            )
+
         pairs = {pair: k for k, pair in enumerate(zip(self.kind.tolist(), other.kind.tolist()))}
-        return all(
-            set(map(frozenset, self.clauses(k))) == set(map(frozenset, other.clauses(k)))
-            for k in pairs.values()
-        )
+        return all(alike(self.clauses(k), other.clauses(k)) for k in pairs.values())
 
     def _in_block(self, kind: Tensor, number: int) -> Tensor:
         return ((kind >= self.starts[number]) & (kind < self.starts[number + 1])).nonzero()[:, 0]

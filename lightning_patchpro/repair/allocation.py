@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from ..base.digest import digest, state_of
 from ..guard.anchors.anchors import Anchors
-from ..guard.guard import Guard, Held, Patched
-from ..portable import where_true
+from ..guard.enforcer import Enforcer, Patches, Proofs
+from ..guard.plan import Style
+from ..portable import moved
 from ..properties.box_index import BoxIndex
 from ..properties.conditions import take, violation
 from ..properties.definitions import LocalRobustness
@@ -93,40 +94,39 @@ class Allocated(Derived):
 
     @cached_property
     @torch.inference_mode(False)
-    def guard(self) -> Guard:
-        space, ends = self.space, {"lower": self.lower, "upper": self.upper}
-        regions = labelled([self.lower.shape[1]], space, self.label, 0, centre=self.lower, **ends)
-        # A one for the label and zeros elsewhere meets any label, as scores or as probabilities.
-        value = nn.functional.one_hot(self.label, space.classes).float()
-        value = value if space.size > 1 else (space.threshold or 0) + value[:, 1:] - 0.5
-        owner = torch.arange(len(self), device=self.label.device)
-        anchors = Anchors.constant(owner, value, self.proved)
-        return Guard(
-            regions,
-            space,
-            anchors,
-            self.by_patch,
-            self.proved & ~self.by_patch,
-            repeats=False,
-            mixes=False,
-            projects=self.projects,
+    def enforcer(self) -> Enforcer:
+        space, label, proved, by_patch = (
+            self.space,
+            self.label.cpu(),
+            self.proved.cpu(),
+            self.by_patch.cpu(),
         )
+        ends = {"lower": self.lower.cpu(), "upper": self.upper.cpu()}
+        regions = labelled([self.lower.shape[1]], space, label, 0, centre=ends["lower"], **ends)
+        # A one for the label and zeros elsewhere meets any label, as scores or as probabilities.
+        value = nn.functional.one_hot(label, space.classes).float()
+        value = value if space.size > 1 else (space.threshold or 0) + value[:, 1:] - 0.5
+        anchors = Anchors.constant(torch.arange(len(self), device="cpu"), value, proved)
+        proofs = Proofs(by_patch, proved & ~by_patch, torch.ones_like(proved))
+        enforcer = Enforcer(regions, None, space, anchors, proofs, Style(), projects=self.projects)
+        return moved(enforcer, self.label.device)
 
     def serve(
-        self, outputs: Tensor, own: Held, count: int, patched: Patched | None, dose: str
+        self,
+        outputs: Tensor,
+        inputs: Tensor,
+        barred: Tensor,
+        patches: Patches | None,
+        dose: str,
+        skips: bool,
     ) -> Tensor:
-        """Repair the rows in none of the `count` own regions, by their first one here."""
-        first = self.guard.first_holding(own.inputs.detach())
-        row = where_true((first < len(self)) & (own.first(count) == count))
-
-        def by_label(rows: Tensor, region: Tensor) -> Tensor:
-            assert patched is not None
-            return patched(rows, take(self.label, region))
-
-        # A sum of ReLU patches is never proved, so the default dose has no use for it.
-        is_used = self.patching.patches.is_linear or dose == "full" or not self.projects
-        held = Held(own.inputs, row, take(first, row), by_label if patched and is_used else None)
-        return self.guard.serve(outputs, held, dose)
+        """Repair the rows that are not `barred`, by their first region here."""
+        if patches is not None:
+            apply = patches.apply
+            patches = patches._replace(
+                apply=lambda *given: apply(*given[:-1], take(self.label, given[-1]))
+            )
+        return self.enforcer.serve(outputs, inputs, skips, patches, dose, barred=barred).outputs
 
     @torch.no_grad()
     def checked(self, repair: Repair, proved: Tensor) -> "Allocated":
@@ -215,9 +215,9 @@ def on_arrival(
     ball = repair.regions.ball.float()
     room = capacity - (0 if allocated is None else len(allocated))
     inside = (points >= ball[1].to(points)) & (points <= ball[2].to(points)) & points.isfinite()
-    free = inside.all(1).index_fill_(0, served, False)
+    free = inside.all(1) & ~served
     if allocated is not None:
-        free[allocated.guard.index.holding(points)[0]] = False
+        free &= allocated.enforcer.indicator(points, True)[:, 0] == len(allocated)
     if room <= 0 or not free.any():
         return allocated
     points = points[free]

@@ -68,6 +68,9 @@ class Boxes:
 
     def covers(self, goals: "Boxes") -> Tensor:
         """Which goals these boxes cover: those whose halves merge back into the whole."""
+        width = 1 + int(torch.cat([self.target, goals.target, self.target.new_zeros(1)]).max())
+        asked = torch.isin(goals.region * width + goals.target, self.region * width + self.target)
+        goals = goals[asked]
         paths: dict[tuple[int, int], set[tuple[int, ...]]] = defaultdict(set)
         for region, target, path in zip(
             *(t.tolist() for t in (self.region, self.target, self.path))
@@ -81,4 +84,4 @@ class Boxes:
                     p[:-1] for p in known if len(p) == depth and (*p[:-1], p[-1] ^ 1) in known
                 }
             covered.append(() in known)
-        return goals.region.new_tensor(covered, dtype=torch.bool)
+        return asked.masked_scatter(asked, asked.new_tensor(covered))

@@ -30,6 +30,7 @@ class Certificate:
         by: What carries the proof: `"patch"`, `"anchor"`, or `""` if there is none.
         reason: `""` if proved. Else a sentence on why not and what would help, which begins with
             "impossible" if no output can meet the property.
+        notes: What the proofs leave out, if anything, in words.
     """
 
     status: tuple[str, ...]
@@ -39,6 +40,7 @@ class Certificate:
     counterexamples: dict[int, Tensor] = field(default_factory=dict)
     by: tuple[str, ...] = ()
     reason: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.by:
@@ -60,6 +62,7 @@ class Certificate:
         return {
             "proved": self.status.count("proved"),
             "total": len(self),
+            **({"notes": list(self.notes)} if self.notes else {}),
             "properties": [
                 {
                     "name": name,
@@ -92,6 +95,7 @@ class Certificate:
                 lines.append(f"  {printable(self.reason[k])}")
         if len(shown) < len(self):
             lines.append(f"... and {len(self) - len(shown)} more, with larger margins")
+        lines += [f"Note: {printable(note)}" for note in self.notes]
         others = [f", {n} {s}" for s in ("sampled", "unproved") if (n := self.status.count(s))]
         return "\n".join(
             [*lines, f"proved {self.status.count('proved')}/{len(self)}{''.join(others)}"]
@@ -113,6 +117,7 @@ def from_dict(data: dict[str, Any]) -> Certificate:
         },
         by=tuple(str(row["by"]) for row in rows if "by" in row),
         reason=tuple(str(row["reason"]) for row in rows if "reason" in row),
+        notes=tuple(map(str, data.get("notes", ()))),
     )
 
 

@@ -12,6 +12,7 @@ from ..base.copying import private_copy
 from ..base.network import Base
 from ..bounds.precision import full_precision
 from ..guard.anchors.anchors import Anchors
+from ..guard.anchors.cover import AnchorProof, prove_anchors
 from ..properties.conditions import take
 from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
@@ -127,6 +128,10 @@ class Repair(Derived):
     def overlaps(self) -> Overlaps:
         return Overlaps.of(self.regions)
 
+    @cached_property
+    def anchor_proof(self) -> AnchorProof:
+        return prove_anchors(*self.on_cpu(), self.base.space)
+
     def on_cpu(self) -> tuple[Regions, Overlaps, Anchors]:
         """What the anchors' proof needs, which is in float64."""
         if self.device.type == "cpu":
@@ -152,7 +157,7 @@ class Repair(Derived):
     def refresh(self) -> None:
         """Derive everything again, in case weights, hooks or regions have changed."""
         self.base = self.base.again(self.regions.samples())
-        self.regions.table.refresh()
+        self.regions.refresh()
         self.forget()
 
     def snapshot(self) -> "Repair":
@@ -161,7 +166,7 @@ class Repair(Derived):
         shared: dict[int, Any] = {id(buffer): buffer for buffer in self.buffers()}
         shared |= {id(p): nn.Parameter(p.detach(), False) for p in self.base.parameters()}
         shared[id(self.patching.patches)] = PatchBank.cat([self.patching.patches])
-        shared[id(self.regions.names)] = self.regions.names
+        shared |= {id(part): part for part in (self.regions.names, self.regions.statements)}
         snapshot = private_copy(self, shared)
         snapshot.overlaps = self.overlaps
         return snapshot

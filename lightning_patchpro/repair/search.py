@@ -55,9 +55,7 @@ def ascend(
     radius = take(regions.radius, region)[:, None]
     for step in range(steps + 1):
         with torch.set_grad_enabled(step < steps):
-            score = regions.table.violation(
-                region, network(points.requires_grad_(step < steps)), points
-            )
+            score = regions.violation(region, network(points.requires_grad_(step < steps)), points)
             gradient = None
             if score.requires_grad:
                 try:

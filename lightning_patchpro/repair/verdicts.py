@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..guard.anchors.cover import anchor_margins
 from .certificate import Certificate
 from .proof import covered_margins
 from .repair import Repair
@@ -14,9 +13,9 @@ def certify(repair: Repair, violation: Tensor) -> Certificate:
     margin = covered_margins(repair, violation).cpu()
     by_patch = (margin > 0) & repair.is_provable
     by_anchor = torch.zeros_like(by_patch)
+    notes: tuple[str, ...] = ()
     if repair.fallback and not by_patch.all():
-        regions, overlaps, anchors = repair.on_cpu()
-        room = anchor_margins(regions, overlaps, anchors, repair.base.space)
+        overlaps, (room, notes) = repair.on_cpu()[1], repair.anchor_proof
         by_anchor = (room > 0) & ~by_patch
         # Where only the patch serves one and only an anchor the other, neither may serve both.
         for one, other in ((overlaps.earlier, overlaps.later), (overlaps.later, overlaps.earlier)):
@@ -31,21 +30,22 @@ def certify(repair: Repair, violation: Tensor) -> Certificate:
         "proved" if how else "sampled" if m > 0 else "unproved"
         for how, m in zip(by, margin.tolist())
     )
-    unbounded = repair.regions.unbounded().tolist()
+    unbounded, beyond = repair.regions.unbounded().tolist(), repair.regions.beyond_bounds().tolist()
     return Certificate(
         status=status,
         margin=margin,
         boxes=repair.boxes.target.bincount(minlength=len(margin)).cpu(),
         names=tuple(repair.regions.names),
         by=by,
+        notes=notes,
         reason=tuple(
-            "" if how else _reason(repair, k, float(margin[k]), unbounded[k])
+            "" if how else _reason(repair, k, float(margin[k]), unbounded[k], beyond[k])
             for k, how in enumerate(by)
         ),
     )
 
 
-def _reason(repair: Repair, region: int, margin: float, unbounded: bool) -> str:
+def _reason(repair: Repair, region: int, margin: float, unbounded: bool, beyond: bool) -> str:
     if region in repair.anchors.reasons:
         return repair.anchors.reasons[region]
     if margin > 0:
@@ -53,6 +53,8 @@ def _reason(repair: Repair, region: int, margin: float, unbounded: bool) -> str:
     if repair.fallback:
         return "its anchors no longer meet it. Load the repair again, or repair anew."
     anchor = "fit with the default dose and fallback, so that an anchor proves it."
+    if beyond:
+        return f"no patch can prove an equality, or a decision as an index. Instead, {anchor}"
     if unbounded:
         return f"no patch can be proved on a box without an end. Give finite bounds, or {anchor}"
     if margin == -torch.inf:

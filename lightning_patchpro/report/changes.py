@@ -1,6 +1,6 @@
 """How far a repair moves outputs, on samples of its regions and on the user's data."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 from ..formats.arrays import read_inputs
 from ..properties.arguments import as_float64
 from ..properties.balls import reach
-from ..properties.batches import split_batch
+from ..properties.batches import inputs_of
 from ..properties.box_index import in_box
 from ..properties.overlaps import RegionIndex
 from ..properties.regions import Regions
@@ -117,7 +117,4 @@ def _batches(data: Any) -> Iterator[Any]:
         return
     batches: Iterable[Any] = data
     for batch in batches:
-        if isinstance(batch, Mapping):
-            yield split_batch(batch)[0]
-        else:
-            yield batch if isinstance(batch, Tensor) else batch[0]
+        yield inputs_of(batch)

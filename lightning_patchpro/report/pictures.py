@@ -67,7 +67,7 @@ def _slice(figure: Any, subject: Subject, region: int, point: Tensor) -> str:
             torch.cat([run(part) for part in parts])
             for run in (lambda x: base(x)[0], subject.after)
         )
-        return [regions.table.violation(one, y, points).cpu() for y in outputs]
+        return [regions.violation(one, y, points).cpu() for y in outputs]
 
     # The inputs along which the violation changes most, among the widest.
     axes = (upper - lower).topk(min(32, len(point))).indices

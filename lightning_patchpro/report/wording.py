@@ -14,7 +14,7 @@ def condition_in_words(regions: Regions, region: int) -> str:
     if (label := int(regions.label[region])) != NO_LABEL:
         margin = -float(regions.table.condition(region).limit.max()) * (regions.table.outputs > 1)
         return f"the label is {label}" + f", by a margin of {margin:.6g}" * (margin > 0)
-    clauses = regions.table.clauses(region)
+    clauses = regions.clauses(region)
     each = [
         _some([_inequality(atom) for atom in clause[:LISTED]], len(clause), " or ")
         for clause in clauses[:LISTED]
@@ -57,13 +57,25 @@ def _inequality(atom: Atom) -> str:
     'y[0] > 0.5 x[1] + 2'
     """
     terms = [*_named("y", atom.outputs), *_named("x", atom.inputs)]
+    if atom.peak is not None:
+        word, among = "largest" if atom.peak.sign > 0 else "least", f"{len(atom.peak.members)}"
+        if atom.outputs:
+            return f"{terms[0][0]} is not the {word} of its {among}"
+        return (
+            f"the {word} of {among} inputs {_relation(atom, atom.peak.sign)} "
+            f"{atom.peak.sign * atom.limit:.6g}"
+        )
     if not terms:
         return str(atom.limit > 0).lower()
     sign = math.copysign(1, terms[0][1])
     left = [(name, sign * w) for name, w in terms if sign * w > 0 and name[0] == terms[0][0][0]]
     right = [(name, -sign * w) for name, w in terms if (name, sign * w) not in left]
     constant = [("", sign * atom.limit + 0)] * bool(atom.limit or not right)
-    return f"{_sum(left)} {'<' if sign > 0 else '>'} {_sum(right + constant)}"
+    return f"{_sum(left)} {_relation(atom, sign)} {_sum(right + constant)}"
+
+
+def _relation(atom: Atom, sign: float) -> str:
+    return {"<": "><", "<=": "≥≤", "==": "=="}[atom.relation][sign > 0]
 
 
 def _named(letter: str, terms: Terms) -> list[tuple[str, float]]:

@@ -4,8 +4,9 @@ import torch
 
 from ..base.digest import content_hash
 from ..extras import require
-from .export.onnx_file import export_onnx, meets_proved, run_export, trial_points
+from .export.onnx_file import export_onnx, run_export
 from .network import RepairedNetwork
+from .trials import trial_points
 
 SAME, ALIKE, OTHER = "same", "alike", "other"
 
@@ -23,7 +24,10 @@ def compare_export(data: bytes, network: RepairedNetwork, saved_hash: str | None
         return SAME
     if saved_hash not in (None, content_hash(data)):
         return OTHER
-    repair, points = record.repair, trial_points(record)
+    repair, points = (
+        record.repair,
+        trial_points(record.repair.regions, 20, record.repair.base.takes_integers),
+    )
     try:
         held, known = _constants(data), _constants(fresh)
         outputs = run_export(data, record, points)
@@ -48,12 +52,15 @@ def compare_export(data: bytes, network: RepairedNetwork, saved_hash: str | None
         for one in stored
         if any(constant == one for constant in known)
     )
-    expected = network.flat(points)
+    expected, plain = network.flat(points), repair.base(points)[0]
+    if not has_all or outputs.shape != expected.shape:
+        return OTHER
+    # An earlier release found outputs that were right too, but not always as near.
     tolerance = 1e-4 * float(expected.nan_to_num(0, 0, 0).abs().max())
-    agrees = outputs.shape == expected.shape and outputs.allclose(
-        expected, 0, tolerance, equal_nan=True
-    )
-    return ALIKE if has_all and agrees and meets_proved(record, points, outputs) else OTHER
+    stays = (expected == plain).all(1)
+    agrees = outputs[stays].allclose(expected[stays], 0, tolerance, equal_nan=True)
+    is_right = network.meets(outputs, x=points) | ~network.meets(expected, x=points)
+    return ALIKE if agrees and is_right.all() else OTHER
 
 
 def _constants(data: bytes) -> list[bytes]:

@@ -1,53 +1,50 @@
 """The repaired network."""
 
-import sys
 import threading
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from itertools import islice
+from typing import Any, NamedTuple, NoReturn, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..base.digest import digest, state_of
+from ..base.copying import private_copy
+from ..base.digest import digest, fingerprint, state_of
 from ..base.frozen import freeze
 from ..base.network import NO_FURTHER, Further
 from ..bounds.capture import training_modules
 from ..bounds.precision import full_precision
 from ..guard import check_dose
-from ..guard.guard import Guard, Patched
+from ..guard.enforcer import Enforcer, Patches, Served, in_turns
 from ..properties.arguments import as_float64, check_count
-from ..properties.conditions import take
 from ..properties.regions import same_layout
 from ..repair import allocation, proof
 from ..repair.certificate import Certificate, withdrawn
 from ..repair.repair import Derived, RegionPatches
 from ..repair.search import counterexamples
 from ..repair.verdicts import certify
+from .attaching import Handle, attach, changed_rows
+from .explanation import Explanation, distance
 from .export.onnx_file import export_onnx
-from .record import RepairRecord, guard_of, serve
+from .record import RepairRecord, enforcer_of, is_cheap, serve
 from .storage import folder, saved
 from .storage.files import PathLike, write_file
+from .tracing import NO_TRACING, may_skip, refuse_tracing
+from .trials import trial_points
 
 _allocating = threading.Lock()
 
 
-@dataclass(frozen=True)
-class Explanation:
-    """What the repair did to each row of a batch.
+class _Run(NamedTuple):
+    """What `forward` returns; and, flat, the inputs and the outputs before and after."""
 
-    Attributes:
-        region: The first property whose region holds the row, or -1. Allocated regions are
-            numbered on from the last property.
-        change: The Euclidean distance of the served output from the base's.
-        output: What the network returns for the batch, so that logging costs no second pass.
-    """
-
-    region: Tensor
-    change: Tensor
     output: Any
+    points: Tensor
+    plain: Tensor
+    served: Served
 
 
 class RepairedNetwork(Derived):
@@ -56,7 +53,7 @@ class RepairedNetwork(Derived):
     Get one from `PatchRepairModule.repaired` or from `load`. Gradients pass through to the input.
     It keeps no state between calls unless `allocate_automatically` is on, and threads may share
     it. It always computes in plain float32: autocast and TF32 are off inside it, and a cast to
-    another type is refused. So is tracing; use `export_onnx`.
+    another type is refused. So is `torch.jit`; use `torch.export` or `export_onnx`.
     """
 
     def __init__(self, record: RepairRecord, *, search: bool = False) -> None:
@@ -98,22 +95,51 @@ class RepairedNetwork(Derived):
         Further arguments reach the base, and every proof holds whatever they are. The inputs may
         also come under the base's own name for them, as in `repaired(**batch)`.
         """
-        return self._run(x, Further(more, keywords))[0]
+        return self._run(x, Further(more, keywords)).output
 
     def explain(self, x: Any = None, *more: Any, **keywords: Any) -> Explanation:
         """Run the network, and say which region holds each row and how far its output moved."""
-        output, points, plain, served = self._run(x, Further(more, keywords))
-        with torch.no_grad():
-            change = (served - plain).where(served != plain, 0).norm(dim=1)
-            region, known = torch.full_like(change, -1, dtype=torch.long), 0
-            guards = [self._guard] + ([] if self._allocated is None else [self._allocated.guard])
-            for guard in guards if len(points) else ():
-                first = torch.cat(
-                    list(map(guard.first_holding, points.split(guard.rows_at_a_time)))
-                )
-                region = (first + known).where((region < 0) & (first < guard.count), region)
-                known += guard.count
-        return Explanation(region, change, output)
+        output, points, plain, served = self._run(x, Further(more, keywords), explains=True)
+        first, met = self._enforcer.examine(served.outputs, points, self._repair.regions)
+        region = first.where(first < self._enforcer.count, -1)
+        if self._allocated is not None and len(points):
+            later = self._allocated.enforcer.indicator(points.detach(), True)[:, 0]
+            region = (later + first).where((region < 0) & (later < len(self._allocated)), region)
+        assert served.nearest is not None
+        change = distance(plain.detach(), served.outputs.detach())
+        return Explanation(region, change, output, met, served.nearest[:, 0] <= 0)
+
+    def attach(self, model: nn.Module, method: str = "forward") -> Handle:
+        """Make the model that was repaired serve the repair itself, until `remove()` is called on
+        the result. Its class, signature, output type and `state_dict` stay as they were."""
+        base = self.record().repair.base
+        if not isinstance(model, nn.Module) or fingerprint(model) != base.fingerprint:
+            raise ValueError(
+                "This model has other weights than the one that was repaired. Load those, repair "
+                "this one, or attach a Guard, which suits any weights."
+            )
+        return attach(model, method, _Attached(self), base.key, None)
+
+    def trial_inputs(self, count: int = 200) -> Tensor:
+        """Inputs in every region, on corners and outside, for trying an export. See `meets`."""
+        base, regions = self._repair.base, self._repair.regions
+        points = trial_points(regions, max(count, 2 * len(regions)), base.takes_integers)
+        return (points.long() if base.casts else points).view(-1, *regions.shape)
+
+    def meets(self, y: Any, *, x: Any) -> Tensor:
+        """For each row of outputs from anywhere, such as another runtime: whether it keeps the
+        rules at its input."""
+        repair = self._repair
+        outputs, inputs = (t if isinstance(t, Tensor) else torch.tensor(t) for t in (y, x))
+        points = repair.base.flatten(inputs.to(repair.device))
+        if outputs.numel() != len(points) * repair.base.outputs:
+            raise ValueError(
+                f"y has shape {list(outputs.shape)}, and must be "
+                f"{[len(points), *repair.base.space.shape]}."
+            )
+        return self._enforcer.examine(
+            outputs.to(points).reshape(-1, repair.base.outputs), points, repair.regions
+        )[1]
 
     def verify(self) -> Certificate:
         """Prove everything again from the present weights, allocated regions too."""
@@ -190,9 +216,14 @@ class RepairedNetwork(Derived):
             saved.unpack(stored.manifest, stored.tensors, freeze(model), f"The repair in {path}")
         )
 
-    def export_onnx(self, path: PathLike) -> None:
-        """Write the whole repaired function as one ONNX file, with the regions allocated so far."""
-        write_file(path, export_onnx(self.record()))
+    def export_onnx(self, path: PathLike, static: bool | None = None) -> None:
+        """Write the whole repaired function as one ONNX file, with the regions allocated so far.
+
+        Args:
+            static: True writes no control flow, so that the file runs everywhere. False skips the
+                rows that need nothing. None is static wherever that is cheap.
+        """
+        write_file(path, export_onnx(self.record(), static))
         if unproved := self._certificate.status.count("unproved"):
             warnings.warn(
                 f"Wrote {path}, but {unproved} of its {len(self._certificate)} properties are "
@@ -234,7 +265,7 @@ class RepairedNetwork(Derived):
 
     def flat(self, x: Tensor) -> Tensor:
         """From flat inputs to flat outputs, for the other packages of this library."""
-        return self._run(x)[3]
+        return self._run(x).served.outputs
 
     def train(self, mode: bool = True) -> Self:
         """The base stays in eval mode, which is what was proved."""
@@ -242,7 +273,7 @@ class RepairedNetwork(Derived):
         return self
 
     def __prepare_scriptable__(self) -> NoReturn:
-        raise RuntimeError(_NO_TRACING)
+        raise RuntimeError(NO_TRACING)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         dtype = fn(self._repair.regions.lower[:0]).dtype
@@ -251,53 +282,78 @@ class RepairedNetwork(Derived):
                 f"The proof is about float32, and would not hold in {dtype}. Keep the repaired "
                 "network in float32, and cast its inputs and outputs."
             )
-        return super()._apply(fn, *args, **kwargs)
+        super()._apply(fn, *args, **kwargs)
+        self._prepare()
+        return self
 
     @cached_property
-    def _guard(self) -> Guard:
-        return guard_of(self._repair, self._certificate)
+    def _enforcer(self) -> Enforcer:
+        return enforcer_of(self._repair, self._certificate)
 
-    def _run(self, x: Any, further: Further = NO_FURTHER) -> tuple[Any, Tensor, Tensor, Tensor]:
-        """What `forward` returns; and, flat, the inputs and the outputs before and after."""
+    def _run(self, x: Any, further: Further = NO_FURTHER, *, explains: bool = False) -> _Run:
+        base = self._repair.base
         if x is None:
             keywords = dict(further.keywords)
-            x = keywords.pop(self._repair.base.first_argument, None)
-            further = further._replace(keywords=keywords)
-        if _is_traced(x):
-            raise RuntimeError(_NO_TRACING)
+            x, further = (
+                keywords.pop(base.first_argument, None),
+                Further(further.arguments, keywords),
+            )
+        refuse_tracing(x)
         if not isinstance(x, Tensor):
             raise TypeError(f"Expected a tensor, but got {type(x).__name__}. Use torch.as_tensor.")
-        repair = self._repair
-        base, guard = repair.base, self._guard
-        alone = x.shape == base.input_shape and not same_layout(x.shape[1:], base.input_shape)
+        alone = (
+            x.ndim == len(base.input_shape)
+            and x.shape == base.input_shape
+            and not same_layout(x.shape[1:], base.input_shape)
+        )
         points = base.flatten(x[None] if alone else x)
-        if points.shape[0] == 0:
+        if not torch.compiler.is_compiling() and points.shape[0] == 0:
             nothing = points.new_zeros(0, base.outputs)
-            whole, some, _ = base.run(repair.regions.centre[:1])
-            return base.with_output(whole, some, slice(0)), points, nothing, nothing
+            whole, some, _ = base.run(self._repair.regions.centre[:1])
+            return _Run(
+                base.with_output(whole, some, slice(0)),
+                points,
+                nothing,
+                Served(nothing, nothing[:, :1]),
+            )
         with base.computing(points.device):
             whole, plain, read = base.run(points, further)
             if self._capacity:
                 self._allocate(points.detach(), plain)
-            if points.shape[0] <= guard.rows_at_a_time:
-                served = self._serve(points, plain, read)
-            else:
-                pieces = (part.split(guard.rows_at_a_time) for part in (points, plain, read))
-                served = torch.cat(list(map(self._serve, *pieces)))
-        return base.with_output(whole, served, 0 if alone else None), points, plain, served
-
-    def _serve(self, points: Tensor, plain: Tensor, read: Tensor) -> Tensor:
-        repair = self._repair
-
-        def patched_by(patching: RegionPatches) -> Patched:
-            return lambda rows, region: patching(
-                repair.base, take(plain, rows), take(read, rows), region
+            served = self._serve(
+                points, plain, read, bool(further.arguments or further.keywords), explains
             )
+        return _Run(
+            base.with_output(whole, served.outputs, 0 if alone else None), points, plain, served
+        )
 
-        return serve(repair, self._guard, self._allocated, self._dose, points, plain, patched_by)
+    def _serve(
+        self, points: Tensor, plain: Tensor, read: Tensor, has_further: bool, explains: bool
+    ) -> Served:
+        repair, enforcer, allocated = self._repair, self._enforcer, self._allocated
+        if enforcer.is_bare and self._dose == "minimal" and allocated is None and not explains:
+            return enforcer.serve(plain, points, False)
+        record = RepairRecord(repair, self._dose, None, allocated)
+        skips = may_skip(points, is_cheap(record, enforcer) and not self._capacity, enforcer.size)
+
+        def some(points: Tensor, plain: Tensor, read: Tensor) -> Served:
+            def patches_of(patching: RegionPatches) -> Patches:
+                def apply(points: Tensor, plain: Tensor, read: Tensor, region: Tensor) -> Tensor:
+                    own = read if read.shape[1] == repair.base.inputs else repair.base(points)[1]
+                    return patching(repair.base, plain, own, region)
+
+                def bare(points: Tensor, plain: Tensor, read: Tensor, region: Tensor) -> Tensor:
+                    return patching(repair.base, *repair.base(points), region)
+
+                return Patches(apply, bare if has_further else apply, (points, plain, read))
+
+            return serve(record, enforcer, points, plain, patches_of, skips, explains)
+
+        return in_turns(some, enforcer.rows_at_a_time, points, plain, read)
 
     def _allocate(self, points: Tensor, outputs: Tensor) -> None:
-        repair, served = self._repair, self._guard.index.holding(points)[0]
+        repair, enforcer = self._repair, self._enforcer
+        served = (enforcer.indicator(points, True) < enforcer.count).any(1)
         labels = repair.base.space.scores(outputs).argmax(1)
         self._reallocate(
             lambda: allocation.on_arrival(
@@ -313,6 +369,12 @@ class RepairedNetwork(Derived):
         self._certificate = certificate
         self._seal = digest(state_of(self._repair))
         self.forget()
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Make the plan now, as a compiler could not."""
+        if self._repair.device.type != "meta":
+            _ = self._enforcer, self._allocated and self._allocated.enforcer
 
     def _is_intact(self) -> bool:
         allocated = self._allocated
@@ -333,22 +395,37 @@ class RepairedNetwork(Derived):
         self._capacity = capacity
 
 
-_NO_TRACING = (
-    "A RepairedNetwork cannot be traced or scripted: it branches on its input, and a trace would "
-    "keep one branch and drop the repair. Use repaired.export_onnx(path), or save and load it."
-)
+class _Attached:
+    """Serves a repair on what the user's own model returned, on whichever device that is."""
 
+    def __init__(self, network: RepairedNetwork) -> None:
+        self.networks = {network._repair.device: network}
 
-def _is_traced(x: Any) -> bool:
-    """Whether a graph is being recorded. `torch.compile` breaks its graphs, and so is no risk."""
-    # Under `torch.compile`, PyTorch 2.9 and 2.10 take `is_exporting()` to be true, not its flag.
-    exports = getattr(torch.compiler, "_is_exporting_flag", torch.compiler.is_exporting())
-    if torch.jit.is_tracing() or exports or isinstance(x, torch.fx.Proxy):
-        return True
-    if torch.compiler.is_compiling():
-        return False
-    recorder = sys.modules.get("torch.fx.experimental.proxy_tensor")
-    return recorder is not None and recorder.get_proxy_mode() is not None
+    def __getstate__(self) -> dict[str, Any]:
+        return {"networks": dict(islice(self.networks.items(), 1))}
+
+    def __call__(self, y: Tensor, x: Any) -> tuple[Tensor, Tensor]:
+        network = self.networks.get(y.device)
+        if network is None or network._repair.device != y.device:
+            with torch.inference_mode(False):
+                network = private_copy(next(iter(self.networks.values()))).to(y.device)
+            self.networks[y.device] = network
+        if not isinstance(x, Tensor):
+            raise TypeError(
+                f"The repair reads the method's first argument, which is a {type(x).__name__} "
+                "and no tensor. Attach to forward."
+            )
+        base = network._repair.base
+        points = base.flatten(
+            x[None] if x.shape == base.input_shape and y.numel() == base.outputs else x
+        ).to(y.device)
+        plain = y.float().reshape(-1, base.outputs)
+        if plain.shape[0] == 0:
+            return y, plain[:, 0] > 0
+        with base.computing(y.device):
+            read = points if base.feature_layer is None else points[:, :0]  # found only if needed
+            served = network._serve(points, plain, read, True, False).outputs
+        return served.view(y.shape), changed_rows(plain, served)
 
 
 def _prove_what_was_loaded(network: RepairedNetwork, _: Any) -> None:

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..guard.guard import Guard, Held, Patched
+from ..guard.enforcer import Enforcer, Patches, Proofs, Served
+from ..guard.plan import Style
+from ..portable import moved
 from ..repair.allocation import Allocated
 from ..repair.certificate import Certificate
 from ..repair.repair import RegionPatches, Repair
@@ -24,34 +26,43 @@ class RepairRecord:
 
 
 @torch.inference_mode(False)  # later calls may take gradients through its tensors
-def guard_of(repair: Repair, certificate: Certificate) -> Guard:
+def enforcer_of(repair: Repair, certificate: Certificate) -> Enforcer:
     by_patch, by_anchor = (
-        repair.regions.label.new_tensor([by == how for by in certificate.by], dtype=torch.bool)
+        torch.tensor([by == how for by in certificate.by], device="cpu")
         for how in ("patch", "anchor")
     )
-    same = repair.overlaps.same
-    repeats, mixes = bool(same.any()), not same.all() or len(repair.regions.fade) > 0
-    parts = repair.regions, repair.base.space, repair.anchors
-    return Guard(
-        *parts, by_patch, by_anchor, repeats=repeats, mixes=mixes, projects=repair.projects
+    regions, overlaps, anchors = repair.on_cpu()
+    proofs = Proofs(by_patch, by_anchor, repair.anchor_proof.margin > 0)
+    enforcer = Enforcer(
+        regions, overlaps, repair.base.space, anchors, proofs, Style(), projects=repair.projects
     )
+    return enforcer if repair.device.type == "cpu" else moved(enforcer, repair.device)
 
 
 def serve(
-    repair: Repair,
-    guard: Guard,
-    allocated: Allocated | None,
-    dose: str,
+    record: RepairRecord,
+    enforcer: Enforcer,
     inputs: Tensor,
     outputs: Tensor,
-    patched_by: Callable[[RegionPatches], Patched],
-) -> Tensor:
+    patches_of: Callable[[RegionPatches], Patches],
+    skips: bool,
+    explains: bool = False,
+) -> Served:
     """The repaired outputs, from flat inputs and the base's outputs: tensors, or symbols."""
+    repair, dose = record.repair, record.dose
     has_patches = repair.base.graph is not None and len(repair.boxes) > 0
-    patched = patched_by(repair.patching) if has_patches else None
-    held = Held(inputs, *guard.index.holding(inputs.detach()), patched)
-    outputs = guard.serve(outputs, held, dose)
-    if allocated is None:
-        return outputs
-    patched = patched_by(allocated.patching) if has_patches else None
-    return allocated.serve(outputs, held, guard.count, patched, dose)
+    needs_them = dose == "full" or not (repair.projects and enforcer.is_sure)
+    patches = patches_of(repair.patching) if has_patches and needs_them else None
+    served = enforcer.serve(outputs, inputs, skips, patches, dose, explains=explains)
+    if record.allocated is None:
+        return served
+    patches = patches_of(record.allocated.patching) if has_patches else None
+    barred = enforcer.holding(inputs, skips)[1].float().amin(1) < enforcer.count
+    return served._replace(
+        outputs=record.allocated.serve(served.outputs, inputs, barred, patches, dose, skips)
+    )
+
+
+def is_cheap(record: RepairRecord, enforcer: Enforcer) -> bool:
+    """Whether the repair costs little without control flow."""
+    return enforcer.is_cheap and (record.allocated is None or record.allocated.enforcer.is_cheap)

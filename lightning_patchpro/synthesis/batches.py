@@ -15,7 +15,7 @@ from torch.utils.data import (
 )
 
 from ..bounds.precision import seeded
-from ..properties.batches import Batch, split_batch
+from ..properties.batches import Batch, inputs_of, split_batch
 from ..repair.search import batch_size
 from .ranks import Ranks
 
@@ -105,3 +105,18 @@ def _loader_of(datamodule: Any) -> Any:
         datamodule.prepare_data()
         datamodule.setup("fit")
     return datamodule.train_dataloader()
+
+
+def first_inputs(loaders: Any, owners: Sequence[Any] = (), device: Any = "cpu") -> Any:
+    """Those of a loader's first batch, after the owners' transfer hooks. None if there are none."""
+    loader = first_loader(loaders)
+    with seeded(torch.device("cpu")):
+        batch = next(iter(loader), ()) if loader is not None else ()
+    if isinstance(batch, tuple | list) and not batch:
+        return None
+    return inputs_of(Fed(loader, owners, device)(batch) if owners else batch)
+
+
+def first_loader(loaders: Any) -> Any:
+    loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
+    return loaders[0] if isinstance(loaders, list | tuple) else loaders

@@ -2,7 +2,6 @@
 
 import sys
 import time
-from itertools import accumulate
 from typing import Any
 
 import torch
@@ -12,10 +11,9 @@ from ..base.frozen import freeze
 from ..checking.checker import Checker
 from ..checking.findings import Findings
 from ..properties.arguments import as_amount
-from ..properties.rule import Rule
+from ..serving.sources import read_properties
 from ..terminal import Bar
 from .fitting import base_for, regions_for
-from .sources import read_properties
 
 
 def check(
@@ -48,6 +46,4 @@ def check(
 def checker_for(model: nn.Module, properties: Any, output: int | str | None) -> Checker:
     listed = read_properties(properties)
     base = base_for(freeze(model), listed, None, output)
-    firsts = accumulate(map(len, listed), initial=0)
-    rules = {k: one for k, one in zip(firsts, listed) if isinstance(one, Rule)}
-    return Checker(base, regions_for(base, listed), rules)
+    return Checker(base, regions_for(base, listed))

@@ -1,6 +1,6 @@
 """Refuses properties that would be proved of something other than what their author meant."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,26 +9,57 @@ from torch import nn
 from ..base.frozen import device_of
 from ..base.network import Base, with_chosen_output
 from ..properties.definitions import ClauseProperty, SafetyProperty
-from ..properties.regions import Regions
+from ..properties.regions import Regions, has_shape
 from ..properties.sampling import sample_boxes
 from ..terminal import printable
 
 
 def base_for(
-    model: nn.Module, properties: Sequence[Any], feature_layer: str | None, output: int | str | None
+    model: nn.Module,
+    properties: Sequence[Any],
+    feature_layer: str | None,
+    output: int | str | None,
+    batch_shape: tuple[int, ...] | None = None,
 ) -> Base:
     """The frozen model, captured on the first of the properties that have the most axes."""
     model = with_chosen_output(model, output)
     if hasattr(model, "onnx_source"):  # a file knows its size, which allows a plainer message
         inputs = torch.Size(model.input_shape).numel()  # type: ignore[arg-type]
-        for one in properties:
+        for one in filter(has_shape, properties):
             if (given := torch.Size(one.shape).numel()) != inputs:
                 name = printable(getattr(one, "name", "")) or "A property"
                 raise ValueError(f"{name} has {given} inputs, but the network has {inputs}.")
-    first = max(properties, key=lambda one: len(one.shape))  # flat boxes adapt to shaped ones
+    shaped = [one for one in properties if has_shape(one)]
+    if not shaped:
+        shaped = [properties[0].over(_input_shape(model, properties, batch_shape))]
+    first = max(shaped, key=lambda one: len(one.shape))  # flat boxes adapt to shaped ones
     return Base(
         model, sample_boxes(first.lower, first.upper).view(-1, *first.shape), feature_layer, output
     )
+
+
+class UnknownShape(ValueError):
+    """No property, and nothing about the model, says what shape the inputs have."""
+
+
+def _input_shape(
+    model: Any, properties: Sequence[Any], batch_shape: tuple[int, ...] | None
+) -> tuple[int, ...]:
+    """For rules that have no box, or one of two plain numbers, which by default is of one input."""
+    example = getattr(model, "example_input_array", None)
+    example = next(iter(example.values()), None) if isinstance(example, Mapping) else example
+    example = example[0] if isinstance(example, tuple | list) and example else example
+    if hasattr(model, "onnx_source"):
+        return tuple(model.input_shape)
+    if isinstance(example, torch.Tensor):
+        return tuple(example.shape[1:]) or (1,)
+    if batch_shape is None and not any(one.has_box for one in properties):
+        raise UnknownShape(
+            "The rules have no box, so the shape of one input is not known. Set "
+            "model.example_input_array to a batch of inputs, or give a rule a box such as "
+            "lower=[-math.inf] * 10. A Guard needs no shape."
+        )
+    return batch_shape or (1,)
 
 
 def regions_for(base: Base, properties: Sequence[Any]) -> Regions:

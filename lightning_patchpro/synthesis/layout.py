@@ -28,7 +28,11 @@ LINEAR_PATCH_WEIGHTS = 2**15
 
 
 def lay_out(
-    model: nn.Module, properties: Sequence[Any], options: Options, earlier: RepairRecord | None
+    model: nn.Module,
+    properties: Sequence[Any],
+    options: Options,
+    earlier: RepairRecord | None,
+    batch_shape: tuple[int, ...] | None = None,
 ) -> Repair:
     """A repair with its anchors, whose new patches are zero. All that can be refused is, here.
 
@@ -38,7 +42,7 @@ def lay_out(
     """
     old = None if earlier is None else earlier.repair.snapshot()
     if old is None:
-        base = base_for(model, properties, options.feature_layer, options.output)
+        base = base_for(model, properties, options.feature_layer, options.output, batch_shape)
     else:
         _check_fit(options, old)
         base = old.base
@@ -79,6 +83,7 @@ def ready_to_train(record: RepairRecord, options: Options) -> None:
     repair = record.repair
     if not repair.projects:
         repair.anchors = _anchors(repair.base, repair.regions, repair.overlaps, record)
+        repair.forget()
     repair.projects, repair.fallback = True, options.falls_back
 
 
@@ -99,7 +104,8 @@ def _anchors(
 def _worth_bounding(base: Base, regions: Regions, overlaps: Overlaps, anchors: Anchors) -> Boxes:
     """The goals, less those that no patch can prove."""
     boxes = goals(regions, overlaps)
-    hopeless = torch.isin(boxes.target, boxes.target.new_tensor(anchors.impossible))
+    hopeless = torch.isin(boxes.target, boxes.target.new_tensor(anchors.hopeless))
+    hopeless |= regions.beyond_bounds()[boxes.target]
     if base.feature_layer is None:
         unbounded = regions.unbounded()
         hopeless |= unbounded[boxes.region] & unbounded[boxes.target]

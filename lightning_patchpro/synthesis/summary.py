@@ -41,7 +41,9 @@ def _fallback_notes(repair: Repair, certificate: Certificate) -> list[str]:
     """A line for each cause for which anchors carry proofs."""
     base, regions = repair.base, repair.regions
 
-    def cause(boxes: int, is_unbounded: bool) -> str:
+    def cause(boxes: int, is_unbounded: bool, is_beyond: bool) -> str:
+        if is_beyond:
+            return "no bound can prove such a rule"
         if base.refusal is not None:
             return f"the model has no bound ({printable(base.refusal.faults[0]).rstrip('.')})"
         if base.graph is None:
@@ -52,6 +54,11 @@ def _fallback_notes(repair: Repair, certificate: Certificate) -> list[str]:
             return "patches need a finite box"
         return "a bound would cost too much"
 
-    each = zip(certificate.by, certificate.boxes.tolist(), regions.unbounded().tolist())
-    causes = Counter(cause(boxes, unbounded) for by, boxes, unbounded in each if by == "anchor")
+    each = zip(
+        certificate.by,
+        certificate.boxes.tolist(),
+        regions.unbounded().tolist(),
+        regions.beyond_bounds().tolist(),
+    )
+    causes = Counter(cause(*facts) for by, *facts in each if by == "anchor")
     return [f"{n} of {len(regions)} proved by anchor, as {why}." for why, n in causes.items()]

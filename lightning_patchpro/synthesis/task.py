@@ -1,6 +1,7 @@
 """One repair from its inputs to its result, across fits and checkpoints."""
 
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +11,15 @@ from torch import nn
 from ..base.frozen import device_of, freeze, tell_device
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
+from ..serving.sources import read_properties
 from ..serving.storage import folder, saved
 from .adversarial import AdversarialRegions
 from .conclusion import conclude
-from .fitting import regions_for
+from .fitting import UnknownShape, regions_for
 from .layout import lay_out, ready_to_train
 from .options import Options
 from .patches.training import PatchTraining
 from .ranks import Ranks
-from .sources import read_properties
 
 
 class RepairTask:
@@ -37,16 +38,32 @@ class RepairTask:
         self.search = properties if isinstance(properties, AdversarialRegions) else None
         self.run: PatchTraining | None = None
         self.result: RepairedNetwork | None = None
+        self._waiting: tuple[list[Any], UnknownShape] | None = None
         if properties is not None and self.search is None:
-            self._lay_out(properties)
+            listed = read_properties(properties)
+            try:
+                self._lay_out(listed)
+            except UnknownShape as error:  # the project's batches may yet show it
+                self._waiting = listed, error.with_traceback(None)
 
     def prepare(
-        self, ranks: Ranks, device: torch.device, search: AdversarialRegions | None = None
+        self,
+        ranks: Ranks,
+        device: torch.device,
+        search: AdversarialRegions | None = None,
+        batch: Callable[[], Any] = lambda: None,
     ) -> PatchTraining:
-        """Find the regions if need be. With none to add, an earlier repair is trained further."""
+        """Find the regions if need be. With none to add, an earlier repair is trained further.
+
+        `batch` gives some of the project's inputs, for rules that state no shape.
+        """
         self.to(device)
         search = self.search or search
-        if self.run is None and search is not None:
+        if self.run is None and self._waiting is not None:
+            if (inputs := batch()) is None:
+                raise self._waiting[1]
+            self._lay_out(self._waiting[0], tuple(inputs.shape[1:]) or (1,))
+        elif self.run is None and search is not None:
             self._lay_out(search.find(self.model, ranks, self.options.output))
         elif self.run is None and self.earlier is not None:
             self._lay_out(None)
@@ -118,7 +135,7 @@ class RepairTask:
         self.run.carried = record
         self.run.resume(state["progress"])
 
-    def _lay_out(self, given: Any) -> None:
+    def _lay_out(self, given: Any, batch_shape: tuple[int, ...] | None = None) -> None:
         """With no properties, or those of the earlier repair, that one is trained further."""
         properties, earlier = [] if given is None else read_properties(given), self.earlier
         if (
@@ -128,7 +145,9 @@ class RepairTask:
         ):
             properties = []
         with torch.inference_mode(False):
-            repair = lay_out(self.model, properties, self.options, earlier).to(self.device)
+            repair = lay_out(self.model, properties, self.options, earlier, batch_shape).to(
+                self.device
+            )
         first_new = len(earlier.repair.regions) if earlier and properties else 0
         self.run, self.result = PatchTraining(repair, self.options, earlier, first_new), None
         self.run.initialised = (

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..base.digest import state_of
@@ -13,10 +14,11 @@ from ..base.frozen import freeze
 from ..bounds.precision import float32_by_default, seeded
 from ..properties.batches import split_batch
 from ..repair.certificate import Certificate
+from ..serving.attaching import Handle
 from ..serving.network import RepairedNetwork
 from ..serving.storage.files import Directory
 from ..synthesis.adversarial import AdversarialRegions, NothingToRepair
-from ..synthesis.batches import Fed, deal, hook_owner
+from ..synthesis.batches import Fed, deal, first_inputs, first_loader, hook_owner
 from ..synthesis.options import Options, Schedule, with_defaults
 from ..synthesis.patches.refinement import solve
 from ..synthesis.ranks import Ranks
@@ -40,11 +42,14 @@ class AfterFitHooks:
         dirpath: Where to save. By default `repair/` in the checkpoints' folder.
         checkpoint: `"best"` repairs the weights of `ModelCheckpoint`'s best file, and `"last"`
             those that the fit ends with.
+        attach: Let the model itself serve the repair from then on, so that `trainer.test` and
+            `trainer.predict` do. It then holds the weights that were repaired. See `handle`.
         options: `PatchRepairModule`'s keywords from `dose` to `sampling`.
 
     Attributes:
         repaired: The result, on every rank. None if no adversarial example was found. The parent
             of `ddp_spawn` sees None too, and must call `RepairedNetwork.load` on the folder.
+        handle: With `attach`, what `repaired.attach` returned.
     """
 
     def __init__(
@@ -56,6 +61,7 @@ class AfterFitHooks:
         domain: Any = (0.0, 1.0),
         dirpath: str | Path | None = None,
         checkpoint: str = "last",
+        attach: bool = False,
         **options: Any,
     ) -> None:
         if (properties is None) == (radius is None):
@@ -72,12 +78,43 @@ class AfterFitHooks:
         )
         self._options = Options(**options)
         self._watch: tuple[Any, list[Tensor]] | None = None
+        self._inputs: Tensor | None = None
+        self._attach, self._rows_before = attach, 0
+        self.handle: Handle | None = None
         self.dirpath = dirpath
         self.repaired: RepairedNetwork | None = None
 
     @property
     def certificate(self) -> Certificate | None:
         return None if self.repaired is None else self.repaired.certificate
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        if self.handle is not None:  # the weights are about to change
+            self.handle.remove()
+            self.handle = None
+        if self._attach and hasattr(trainer.strategy.launcher, "get_extra_results"):
+            raise ValueError(
+                "With ddp_spawn or ddp_fork, only weights come back to your process, and an "
+                'attached repair would be lost. Use strategy="ddp", or leave attach out and call '
+                "RepairedNetwork.load(folder, model).attach(model)."
+            )
+
+    def on_test_start(self, trainer: Any, pl_module: Any) -> None:
+        self._rows_before = 0 if self.handle is None else self.handle.rows
+
+    def on_test_end(self, trainer: Any, pl_module: Any) -> None:
+        if (
+            self.handle is not None
+            and self.handle.rows == self._rows_before
+            and trainer.is_global_zero
+        ):
+            warnings.warn(
+                "The repair was not served, as this step never calls the module's forward. Call "
+                "self(x) in it, and not a submodule.",
+                stacklevel=2,
+            )
+
+    on_predict_start, on_predict_end = on_test_start, on_test_end
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         if str(trainer.precision) in ("64-true", "16-true", "bf16-true"):
@@ -98,7 +135,11 @@ class AfterFitHooks:
                 # Any region shows whether the model and the data will do.
                 inputs, labels = next(filter(None, deal(properties.source, Ranks(), 8)))
                 properties = properties.around(inputs, labels, rows=1)
-            RepairTask(pl_module, properties, self._options)
+            task = RepairTask(pl_module, properties, self._options)
+            if task.run is None:  # the rules state no shape
+                owners, device = _owners(trainer, pl_module), trainer.strategy.root_device
+                self._inputs = first_inputs(trainer.train_dataloader, owners, device)
+                task.prepare(Ranks(), task.home, batch=lambda: self._inputs)
 
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -139,13 +180,23 @@ class AfterFitHooks:
             float32_by_default(),
             self._wanted(trainer, pl_module) as wanted,
         ):
-            task = RepairTask(self._weights(trainer, pl_module), wanted, self._options)
+            weights = self._weights(trainer, pl_module)
+            task = RepairTask(weights, wanted, self._options)
             try:
-                training = task.prepare(ranks, trainer.strategy.root_device)
+                training = task.prepare(
+                    ranks, trainer.strategy.root_device, batch=lambda: self._inputs
+                )
             except NothingToRepair as error:
                 warnings.warn(str(error), stacklevel=2)
                 return
             self.repaired = solve(training, self._schedule, ranks).to(task.home)
+        if self._attach:
+            with torch.no_grad():  # they differ on other ranks, and for the best checkpoint
+                for own, repaired in zip(
+                    state_of(pl_module).values(), state_of(weights).values(), strict=True
+                ):
+                    own.copy_(repaired)
+            self.handle = self.repaired.attach(pl_module)
         if trainer.is_global_zero:
             print(verdict(self.repaired))
             if not trainer.fast_dev_run:  # which leaves no files
@@ -158,10 +209,8 @@ class AfterFitHooks:
         """The properties. Meanwhile, hooks that ask are told that this is validation."""
         stage = trainer.state.stage
         if self._own_data:
-            loaders = trainer.val_dataloaders or trainer.train_dataloader
-            loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
-            loader = loaders[0] if isinstance(loaders, list | tuple) else loaders
-            owners = [hook_owner(hook, trainer.datamodule) or model for hook in Fed.HOOKS]
+            loader = first_loader(trainer.val_dataloaders or trainer.train_dataloader)
+            owners = _owners(trainer, model)
             self._properties.source, trainer.validating = (
                 Fed(loader, owners, trainer.strategy.root_device),
                 True,
@@ -187,3 +236,7 @@ class AfterFitHooks:
             for name, tensor in state.items():
                 tensor.copy_(first[name])
         return copy
+
+
+def _owners(trainer: Any, model: Any) -> list[Any]:
+    return [hook_owner(hook, trainer.datamodule) or model for hook in Fed.HOOKS]

@@ -17,6 +17,7 @@ from ..repair.certificate import Certificate
 from ..serving.export.onnx_file import export_onnx
 from ..serving.network import RepairedNetwork
 from ..synthesis.adversarial import AdversarialRegions
+from ..synthesis.batches import first_inputs
 from ..synthesis.conclusion import conclude
 from ..synthesis.options import Options, Sampling, Schedule
 from ..synthesis.patches.optimizer import PolyakDescent, check_optimizer
@@ -207,8 +208,14 @@ class PatchRepairHooks(EvaluationHooks):
         trainer = self.trainer
         _check_trainer(trainer)
         if stage == "fit":
-            search = getattr(trainer.datamodule, "_search", None)
-            self._task.prepare(Ranks.of(trainer), trainer.strategy.root_device, search and search())
+            data = trainer.datamodule
+            search = getattr(data, "_search", None)
+            self._task.prepare(
+                Ranks.of(trainer),
+                trainer.strategy.root_device,
+                search and search(),
+                lambda: first_inputs(data and data.train_dataloader()),
+            )
             self._adopt_patches()
 
     def on_train_start(self) -> None:

@@ -20,6 +20,8 @@ from lightning_patchpro.base.frozen import freeze
 from lightning_patchpro.report import page
 from tests.helpers import Apply, assert_robust, linear, mlp, quickly, robustness, trainer
 
+pytestmark = pytest.mark.filterwarnings("ignore:The .grad attribute")  # from the compiler
+
 
 class Project(pl.LightningModule):
     def __init__(self, width=8):

@@ -125,7 +125,7 @@ class Rounded(torch.autograd.Function):
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x: torch.distributions.Normal(x, 1).cdf(x),
+        lambda x: torch.distributions.Normal(x, 1, validate_args=True).cdf(x),
         lambda x: torch.distributions.Categorical(logits=x).probs,
         lambda x: torch.vmap(torch.outer)(x, x.atan()).flatten(1),
         lambda x: torch.func.grad(lambda x: x.atan().sum())(x),

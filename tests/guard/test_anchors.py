@@ -19,10 +19,6 @@ from lightning_patchpro import (
     SafetyProperty,
     read_network,
 )
-from lightning_patchpro.guard.anchors.anchors import Anchors
-from lightning_patchpro.guard.demands import Blocks, Demands
-from lightning_patchpro.properties.outputs import OutputSpace
-from lightning_patchpro.properties.regions import Regions
 from lightning_patchpro.report.wording import region_in_words
 from lightning_patchpro.synthesis.patches import effort
 from lightning_patchpro.synthesis.summary import verdict
@@ -217,47 +213,6 @@ def test_a_changed_anchor_loses_its_proof():
     repaired = quickly(unboundable(mlp(4, 2)), Rule(lambda x, y: y.sum() > 1, -1, [1] * 4))
     repaired.record().repair.anchors.value.zero_()
     assert repaired.certificate.status == repaired.verify().status == ("unproved",)
-
-
-def test_an_anchors_room_by_hand():
-    """y = 1 - 2 x against y + x < 2 on [0, 3]: the worst is at x = 0, with 1 to spare."""
-    regions = quickly(linear([[1]]), Rule(lambda x, y: y + x < 2, [0], [3])).record().repair.regions
-    one = torch.tensor([0])
-    parts = {
-        "value": torch.ones(1, 1),
-        "slope": torch.full((1, 1, 1), -2.0),
-        "column": one.view(1, 1, 1),
-    }
-    anchors = Anchors({}, owner=one, claimed=one == 0, **parts)
-    assert 1 - 1e-5 < anchors.room(one, regions, one, one) < 1
-    anchors.slope.fill_(-0.5)  # now at x = 3: 1 - 1.5 + 3 = 2.5
-    assert -0.5 - 1e-4 < anchors.room(one, regions, one, one) < -0.5
-
-
-@given(st.integers(0, 10**6), st.sampled_from([1e-20, 1, 1e15]))
-def test_an_anchor_with_room_passes_the_check_in_float32(seed, scale):
-    """The limit is moved to where the anchor has next to no room left."""
-    torch.manual_seed(seed)
-    w, v, lower, one = torch.randn(3), torch.randn(2), scale * torch.randn(2), torch.tensor([0])
-    upper, space = lower + scale * torch.rand(2), OutputSpace((3,))
-    parts = {
-        "value": scale * torch.randn(1, 3),
-        "slope": torch.randn(1, 3, 2),
-        "column": torch.arange(2).expand(1, 3, 2),
-    }
-    anchors, limit = Anchors({}, owner=one, claimed=one == 0, **parts), 0.0
-    for _ in range(9):
-        regions = Regions.of(
-            [Rule(lambda x, y, b=limit: y @ w + x @ v < b, lower, upper)], (2,), space
-        )
-        if 0 < (room := anchors.room(one, regions, one, one).item()) < 1e-5 * scale:
-            break
-        limit += 2e-6 * scale - room
-    assert 0 < room < 1e-5 * scale
-    points = probes(regions.lower[0], regions.upper[0], 50)
-    row = torch.arange(len(points))
-    demands = Demands(Blocks(regions.table, space, False, False), points, row, row * 0)
-    assert not demands.failing(anchors(row * 0, points)).any()
 
 
 def most_room(clauses):

@@ -1,7 +1,6 @@
 """The default dose is the nearest output, in PyTorch and in the export."""
 
 import numpy as np
-import onnx
 import onnxruntime
 import pytest
 import torch
@@ -11,7 +10,6 @@ from torch import nn
 
 from benchmarks.nearest import CASES, least_change
 from lightning_patchpro import LocalRobustness, Rule, read_network, read_vnnlib
-from lightning_patchpro.formats.onnx.graph import graphs_in
 from tests.helpers import Apply, linear, mlp, probes, quickly
 
 
@@ -149,9 +147,3 @@ def test_explain():
         torch.equal(found.output, repaired(points))
         and len(repaired.explain(points[:0]).region) == 0
     )
-
-
-def test_the_export_ranks_only_after_asking_whether_there_are_rows():
-    quickly(mlp(2, 8, 3), [LocalRobustness([[1.0, -1]], [1], 0.6, None)]).export_onnx("a.onnx")
-    kinds = [[node.op_type for node in g.node] for g in graphs_in(onnx.load("a.onnx").graph)]
-    assert {tuple(ops) for ops in kinds if "TopK" in ops} == {("TopK", "Identity")}

@@ -70,7 +70,7 @@ def test_a_rule_means_what_its_function_computes(formula):
     )  # or it may be too long
     regions = Regions.of([Rule(function, -9, torch.full((2, 2), 9))], (2, 2), OutputSpace((3,)))
     x, y = torch.randn(40, 2, 2), torch.randn(40, 3)
-    ours = regions.table.violation(torch.zeros(40, dtype=torch.long), y, x.flatten(1))
+    ours = regions.violation(torch.zeros(40, dtype=torch.long), y, x.flatten(1))
     direct = torch.stack([function(*pair) for pair in zip(x, y)])
     assert torch.equal((ours < 0)[ours.abs() > 1e-5], direct[ours.abs() > 1e-5])
 

@@ -132,13 +132,15 @@ class Host:
 
     def _add(self, op_type: str, *inputs: Any, output: str = "", **attributes: Any) -> str:
         onnx, graph = require("onnx", "onnx"), self.model.graph
-        made = f"{self._own}/{op_type}_{len(graph.node)}"
+        made = f"{self.prefix}/{op_type}_{len(graph.node)}"
         names = [x if isinstance(x, str) else f"{made}/{k}" for k, x in enumerate(inputs)]
         for name, value in zip(names, inputs):
             if not isinstance(value, str):
                 array = np.array(value, np.int64)
                 graph.initializer.append(onnx.numpy_helper.from_array(array, name))
-        graph.node.append(onnx.helper.make_node(op_type, names, [output or made], **attributes))
+        graph.node.append(
+            onnx.helper.make_node(op_type, names, [output or made], made, **attributes)
+        )
         return output or made
 
 

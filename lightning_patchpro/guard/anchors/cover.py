@@ -5,8 +5,9 @@ did, so the order and the cuts below are part of the saved format.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -15,26 +16,50 @@ from torch import Tensor
 from ...properties.outputs import OutputSpace
 from ...properties.overlaps import Overlaps
 from ...properties.regions import Regions
-from .anchors import Anchors
+from ..groups import Gated, Pattern, gated, grouped, patterned, probabilities
+from .anchors import OVERFLOW, Anchors
+from .demand import TIE, Affine, Demand
 from .ranges import clamp_room
+from .self_proving import is_exact_range, is_mask, mask_allows_one, range_is_open
 
 MAX_CASES = 1024
 VAST = 2.0**30
 
 
 class Case(NamedTuple):
-    """A part of the first member's box, and the regions that may hold an input there with it."""
+    """A part of the first member's box, and the regions that may hold an input there with it.
+
+    Attributes:
+        group: The outputs that it is about, by their number in `Cover.groups`. None is all.
+    """
 
     members: tuple[int, ...]
     lower: Tensor
     upper: Tensor
+    group: int | None = None
 
 
 class Cover:
     """The overlaps among the `included` regions, on the CPU."""
 
-    def __init__(self, regions: Regions, overlaps: Overlaps, included: Tensor) -> None:
+    def __init__(
+        self,
+        regions: Regions,
+        overlaps: Overlaps,
+        included: Tensor,
+        space: OutputSpace,
+        dtype: torch.dtype,
+    ) -> None:
         self.regions, self.overlaps, self.included = regions, overlaps, included
+        self.space, self.dtype = space, dtype
+        self.identity: list[int] = regions.identities().tolist()
+        self.thresholds: dict[int, float] = {}
+        """By region, a value of the inputs that its mask leaves on neither side."""
+        self._by_group, self._is_mask = (
+            cache(self._sorted),
+            cache(lambda k: is_mask(self.groups[k][1])),
+        )
+        self._demands: dict[tuple[int, int | None], Demand] = {}
 
     def goals(self) -> tuple[Tensor, Tensor]:
         """Each region with itself, and with each later one that asks for something else."""
@@ -42,7 +67,7 @@ class Cover:
         kept, own = self.included[earlier] & self.included[later], self.included.nonzero()[:, 0]
         return torch.cat([own, earlier[kept]]), torch.cat([own, later[kept]])
 
-    def room_at_once(self, anchors: Anchors, space: OutputSpace) -> Tensor:
+    def room_at_once(self, anchors: Anchors) -> Tensor:
         """Per region, by how much its first anchor, or else the clamp, meets all its goals."""
         owner, target = self.goals()
         room = torch.full((len(self.regions),), -torch.inf, dtype=torch.float64, device="cpu")
@@ -50,30 +75,97 @@ class Cover:
         owner, target = owner[has_one], target[has_one]
         each = anchors.room(torch.searchsorted(anchors.owner, owner), self.regions, target, owner)
         room = room.scatter_reduce(0, owner, each, "amin", include_self=False)
-        if space.softmax is not None or (room > 0)[self.included].all():
+        if self.space.softmax is not None or (room > 0)[self.included].all():
             return room
         return room.where(room > 0, clamp_room(self.regions.table, self.overlaps, self.included))
 
-    def room(self, anchors: Anchors, which: Tensor, case: Case) -> float:
-        """By how much the best of those anchors meets all of a case."""
-        target = which.new_tensor(case.members)
-        pairs = which.repeat_interleave(len(target)), self.regions, target.repeat(len(which))
-        each = anchors.room(*pairs, (case.lower, case.upper)).view(len(which), len(target))
-        return float(each.amin(1).max()) if len(which) else -torch.inf
+    @cached_property
+    def groups(self) -> list[tuple[list[int], Pattern]]:
+        """Outputs that share no clause with others can each take their own anchor, if the guard
+        serves them apart. It does when all regions are rules. Last come the clauses on no
+        output."""
+        if len(self.regions.statements) < len(self.regions):
+            return []
+        examples = {number: region for region, number in enumerate(self.identity)}
+        clauses = [
+            clause._replace(gate=clause.gate._replace(condition=number))
+            for number, region in examples.items()
+            for clause in self.demand(region, None).clauses
+            if clause.atoms
+        ]
+        tied = self.space.distributions("cpu")
+        wishes = [] if tied is None else probabilities(tied.tolist(), self.dtype)
+        found = [*grouped(wishes + clauses), ([], [])]
+        return [(outputs, patterned(outputs, own)[0]) for outputs, own in found]
 
-    def gap(self, owner: int, is_served: Callable[[Case], bool]) -> Case | None:
-        """Split the region into cases until each is served. Returns one that cannot be."""
-        kind, included = self.regions.table.kind, self.included
+    def demand(self, region: int, group: int | None) -> Demand:
+        if (key := (self.identity[region], group)) not in self._demands:
+            if group is None:
+                clauses = gated(self.regions.clauses(region), None, self.dtype)
+            else:
+                clauses = self._by_group(region).get(group, [])
+            self._demands[key] = Demand(clauses, self.dtype)
+        return self._demands[key]
+
+    def demands(self, case: Case) -> Iterator[tuple[Demand, Tensor, Tensor]]:
+        """Each member's, with the part of the case's box that it holds."""
+        for k in case.members:
+            lower, upper = (
+                self.regions.lower[k].maximum(case.lower),
+                self.regions.upper[k].minimum(case.upper),
+            )
+            yield self.demand(k, case.group), lower, upper
+
+    def room(self, anchor: Affine, case: Case) -> float:
+        """By how much the anchor meets all of a case."""
+        least = torch.inf
+        for demand, lower, upper in self.demands(case):
+            if (least := min(least, demand.room(anchor, lower, upper))) <= 0:
+                break
+        return least
+
+    def proves_itself(self, case: Case) -> bool:
+        if case.group is None:
+            return False
+        outputs, pattern = self.groups[case.group]
+        if not outputs or not (is_exact_range(pattern) or self._is_mask(case.group)):
+            return False
+        clauses = [c for demand, *box in self.demands(case) for c in demand.still_on(*box)]
+        if is_exact_range(pattern):
+            return range_is_open(clauses, case.lower, case.upper)
+        allows, threshold = mask_allows_one(clauses, pattern)
+        if threshold is not None:
+            self.thresholds[case.members[0]] = threshold
+        return allows
+
+    def whole(self, owner: int) -> Case:
+        identity, included = (
+            self.identity,
+            self.included.tolist() if self._neighbours[owner] else [],
+        )
         later = [
             k
             for k in sorted(self._neighbours[owner])
-            if k > owner and included[k] and kind[k] != kind[owner]
+            if k > owner and included[k] and identity[k] != identity[owner]
         ]
-        cases = [Case((owner, *later), self.regions.lower[owner], self.regions.upper[owner])]
-        for _ in range(MAX_CASES + 4 * len(later)):
+        return Case(
+            (owner, *later),
+            *(end[owner].to(self.dtype) for end in (self.regions.lower, self.regions.upper)),
+        )
+
+    def by_groups(self, whole: Case) -> list[Case]:
+        if not self.groups:
+            return [whole]
+        named = {group for k in whole.members for group in self._by_group(k)}
+        return [whole._replace(group=group) for group in sorted(named)]
+
+    def gap(self, start: Case, is_served: Callable[[Case], bool]) -> Case | None:
+        """Split a case until each part is served. Returns one that cannot be."""
+        cases = [start]
+        for _ in range(MAX_CASES + 4 * len(start.members)):
             case = cases.pop()
             if not is_served(case):
-                parts = self._by_members(case) or self._by_inputs(case)
+                parts = self._by_members(case) or self.by_threshold(case) or self._by_inputs(case)
                 if not parts:
                     return case
                 cases += parts
@@ -86,15 +178,42 @@ class Cover:
             len(self._neighbours[k].intersection(members)) == len(members) - 1 for k in members
         )
 
-    def named_inputs(self, members: tuple[int, ...]) -> Tensor:
+    def named_inputs(self, case: Case) -> Tensor:
         """Per input, the largest weight that the members' conditions give it."""
-        table, weights = self.regions.table, torch.zeros_like(self.regions.lower[0])
-        for _, conditions in table.split(table.kind.new_tensor(members)):
-            direct = conditions.on_inputs(table.outputs)
-            weights.scatter_reduce_(
-                0, direct.index.flatten(), direct.weight.abs().flatten(), "amax"
-            )
+        weights = torch.zeros(len(case.lower), dtype=torch.float64, device="cpu")
+        for demand in {self.demand(k, case.group) for k in case.members}:
+            weights.scatter_reduce_(0, demand.direct.index, demand.direct.weight.abs(), "amax")
+            for peak, of_outputs in demand.peaks:
+                weights[[] if of_outputs else list(peak.members)] = 1
         return weights
+
+    def by_threshold(self, case: Case) -> list[Case]:
+        """The two sides of a threshold on one input that lets a clause off. They share no point."""
+        for demand, lower, upper in self.demands(case):
+            for atom in (
+                atom for clause in demand.still_on(lower, upper) for atom in clause.gate.atoms
+            ):
+                if atom.is_exact and len(atom.inputs) == 1:
+                    axis, sign, _ = atom.inputs[0]
+                    cut = case.lower.new_tensor(sign * atom.bound)
+                    is_below = atom.closed == (sign > 0)  # the side that holds the threshold
+                    beside = cut.nextafter(cut.new_tensor(torch.inf if is_below else -torch.inf))
+                    last, first = (cut, beside) if is_below else (beside, cut)
+                    if case.lower[axis] <= last and first <= case.upper[axis]:
+                        return self._halves(case, axis, first, last)
+        return []
+
+    def _sorted(self, region: int) -> dict[int, list[Gated]]:
+        group_of, found = self._group_of, defaultdict(list)
+        for clause in self.demand(region, None).clauses:
+            found[
+                group_of[clause.atoms[0].outputs[0][0]] if clause.atoms else len(self.groups) - 1
+            ].append(clause)
+        return found
+
+    @cached_property
+    def _group_of(self) -> dict[int, int]:
+        return {k: group for group, (outputs, _) in enumerate(self.groups) for k in outputs}
 
     @cached_property
     def _neighbours(self) -> dict[int, set[int]]:
@@ -130,44 +249,78 @@ class Cover:
         step = 16 * near.abs().clamp(min=1)
         outward = torch.where(upper > -lower, step, -step).where((lower >= 0) | (upper <= 0), 0)
         cut = torch.where(upper - lower > VAST * step, outward, middle)
-        score = self.named_inputs(case.members).double() * (upper.double() - lower.double())
+        score = self.named_inputs(case) * (upper.double() - lower.double())
         score = score.where((lower < cut) & (cut < upper), 0)
         if (across_zero := (cut == 0) & (upper - lower > VAST) & (score > 0)).any():
             score = score * across_zero  # no one slope suits both ways of an unbounded input
         if not score.max() > 0:
             return []
-        axis, halves = int(score.argmax()), []
-        for side in (0, 1):
-            ends = [lower.clone(), upper.clone()]
-            ends[side][axis] = cut[axis]
+        axis = int(score.argmax())
+        return self._halves(case, axis, cut[axis], cut[axis])
+
+    def _halves(self, case: Case, axis: int, first: Tensor, last: Tensor) -> list[Case]:
+        """From `first` up, and up to `last`."""
+        halves = []
+        for side, cut in enumerate((first, last)):
+            ends = [case.lower.clone(), case.upper.clone()]
+            ends[side][axis] = cut
             members = tuple(
                 k
                 for k in case.members
                 if self.regions.lower[k, axis] <= ends[1][axis]
                 and self.regions.upper[k, axis] >= ends[0][axis]
             )
-            halves.append(Case(members, *ends))
+            halves.append(Case(members, ends[0], ends[1], case.group))
         return halves
 
 
-def anchor_margins(
-    regions: Regions, overlaps: Overlaps, anchors: Anchors, space: OutputSpace
-) -> Tensor:
-    """By how much the anchors prove each region; not positive where they do not.
-
-    A region that fails is simply left out. Each of the others answers for all later ones, so
-    leaving one out takes nothing from them.
+class AnchorProof(NamedTuple):
     """
-    cover = Cover(regions, overlaps, anchors.claimed)
-    margins = cover.room_at_once(anchors, space)
+    Attributes:
+        margin: By how much the anchors prove each region; not positive where they do not.
+        notes: What a proof leaves out, in words.
+    """
+
+    margin: Tensor
+    notes: tuple[str, ...]
+
+
+def prove_anchors(
+    regions: Regions, overlaps: Overlaps, anchors: Anchors, space: OutputSpace
+) -> AnchorProof:
+    """In the type of the anchors. A region that fails is simply left out. Each of the others
+    answers for all later ones, so leaving one out takes nothing from them."""
+    cover = Cover(regions, overlaps, anchors.claimed, space, anchors.value.dtype)
+    margins = cover.room_at_once(anchors)
     for owner in (anchors.claimed & ~(margins > 0)).nonzero()[:, 0].tolist():
-        own = (anchors.owner == owner).nonzero()[:, 0]
-        rooms: list[float] = []
+        own = [
+            Affine(anchors.value[k], anchors.slope[k], anchors.column[k])
+            for k in (anchors.owner == owner).nonzero()[:, 0]
+        ]
+        margins[owner] = _least_room(cover, owner, own) if own else -torch.inf
+    notes = (
+        f"{regions.title(k)}: no output is right where the largest input of its mask is just "
+        f"{value:g}, so the proof leaves that out, and `met` is false there. Write <= or >= on one "
+        "side to close the gap."
+        for k, value in cover.thresholds.items()
+    )
+    return AnchorProof(margins.clamp(max=OVERFLOW).float(), tuple(notes))
 
-        def is_served(case: Case, own: Tensor = own, rooms: list[float] = rooms) -> bool:
-            rooms.append(cover.room(anchors, own, case))
-            return rooms[-1] > 0
 
-        if len(own) and cover.gap(owner, is_served) is None:
-            margins[owner] = min(room for room in rooms if room > 0)
-    return margins.float()
+def _least_room(cover: Cover, owner: int, anchors: list[Affine]) -> float:
+    rooms: list[float] = []
+    whole = cover.whole(owner)
+    if (room := cover.room(anchors[0], whole)) > 0:
+        return room
+
+    def is_served(case: Case) -> bool:
+        if cover.proves_itself(case):
+            rooms.append(TIE)
+            return True
+        turn = len(rooms) % len(anchors)  # they were found in this order
+        each = (cover.room(anchor, case) for anchor in anchors[turn:] + anchors[:turn])
+        rooms.extend(found := list(islice((room for room in each if room > 0), 1)))
+        return bool(found)
+
+    is_covered = all(cover.gap(start, is_served) is None for start in cover.by_groups(whole))
+    return min(rooms, default=TIE) if is_covered else -torch.inf

@@ -10,20 +10,18 @@ from torch import Tensor
 from ...properties.overlaps import Overlaps
 from ...properties.rounding import FLOOR
 from ...properties.table import ConditionTable
+from ..methods.base import FAR
 
-LANDING = 4.0
-"""The projection, and so the clamp, aims this many rounding margins past a limit."""
-
-FAR = 2.0**60
-"""Outputs within this, times a weight within `2 ** +-20`, can neither overflow nor underflow."""
+LANDING = 5.0
+"""The ends of a clamp lie within this many rounding margins of their limits."""
 
 
 def clamp_room(table: ConditionTable, overlaps: Overlaps, included: Tensor) -> Tensor:
     """Per region, the room that the clamp has wherever it is the first. All on the CPU.
 
     If positive, clamping any output within `FAR` to the ranges of the included regions that hold
-    an input passes the check. The clamp's limit is off by three roundings, and aims eight relative
-    margins inside; the check needs under four.
+    an input passes the check. Its ends keep what the check needs, and lie outside the inner ones
+    that are compared here.
     """
     is_range, low, high = (part[table.kind] for part in _inner_ranges(table))
     own = (high - low).amin(1).clamp(max=1).where(is_range & included, -torch.inf)
@@ -50,9 +48,7 @@ def _inner_ranges(table: ConditionTable) -> tuple[Tensor, Tensor, Tensor]:
         )
         has_no_or = has_no_or.all(3).all(2) & (block.limit == block.limit[:, :, :1]).all(2)
         place, factor = (index * (weight != 0)).sum(2), weight.sum(2)
-        inner = (
-            limit - (LANDING + 1) * (2 * limit.abs() * block.relative_margin + FLOOR)
-        ) / factor.abs()
+        inner = (limit - LANDING * (2 * limit.abs() * block.relative_margin + FLOOR)) / factor.abs()
         is_range = has_no_or & (weight.count_nonzero(2) == 1) & (place < table.outputs)
         is_range &= (factor.abs().log2().abs() <= 20) & (inner.abs() < FAR)
         low, high = (

@@ -1,72 +1,164 @@
-"""The repaired function as one ONNX file: the base's graph, and `record.serve` run on symbols."""
+"""One ONNX file: the base's graph if there is one, and the guard's own code run on symbols."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from ...base.copying import private_copy
 from ...base.network import Base
 from ...extras import require
-from ...guard.guard import Patched
-from ...properties.box_index import in_box
+from ...guard.enforcer import Enforcer, Patches
 from ...properties.conditions import take
-from ...properties.overlaps import RegionIndex
+from ...properties.regions import Regions
 from ...repair.patches import PatchBank
 from ...repair.repair import RegionPatches
-from ...repair.search import random_starts
-from ..record import RepairRecord, guard_of, serve
-from .symbols import Symbol
+from ..record import RepairRecord, enforcer_of, is_cheap, serve
+from ..shapes import Shapes
+from ..tracing import check_static
+from ..trials import trial_outputs, trial_points
+from .symbols import ELEMENT, Symbol
+from .torch_host import TorchHost, empty_model
 from .writer import Writer
 
-OPSET, IR_VERSION = 18, 8
 
-
-def export_onnx(record: RepairRecord) -> bytes:
-    data = _written(record)  # the graph, a copy of all weights, is freed before the file is run
-    _try_out(data, record)
+def export_onnx(record: RepairRecord, static: bool | None = None) -> bytes:
+    if record.repair.device.type != "cpu":  # the file is the same from every device
+        record = private_copy(record)
+        record.repair.cpu(), record.allocated and record.allocated.cpu()
+    assert record.certificate is not None
+    enforcer, repair = enforcer_of(record.repair, record.certificate), record.repair
+    data = _written(record, enforcer, static)  # the graph, a copy of all weights, is freed here
+    with torch.no_grad():
+        points = trial_points(repair.regions, 16, repair.base.takes_integers)
+        _insist(enforcer.keeps_proofs(run_export(data, record, points), points))
     return data
 
 
-def _written(record: RepairRecord) -> bytes:
-    repair, base = record.repair, record.repair.base
-    assert record.certificate is not None
-    if base.onnx_source() is not None:
-        host = base.model.host(base.feature_layer)  # type: ignore[operator]
-        write = Writer(host.model, host.prefix + "repair")
-    else:
-        host = _TorchHost(base, repair.regions.samples())
-        write = host.write
-    inputs, outputs = Symbol(write, host.inputs), Symbol(write, host.outputs)
-    read = inputs if host.features is None else Symbol(write, host.features)
-    sums_patches = record.allocated is not None and (record.dose == "full" or not repair.projects)
-    if sums_patches and not repair.patching.patches.is_linear:
+def export_guard(
+    enforcer: Enforcer, regions: Regions, shapes: Shapes, static: bool | None
+) -> bytes:
+    if {"y", "guarded"} & shapes.parts.keys():
+        raise ValueError('The file has "y" and "guarded" already. Give the parts of x other names.')
+    dtype, is_static = enforcer.dtype, _is_static(static, enforcer.is_cheap, enforcer.size)
+    parts = {"y": shapes.outputs} | ({} if enforcer.indicator.is_constant else shapes.parts)
+    model = empty_model(parts, ELEMENT[dtype])
+    write = Writer(model, "patchpro")
+    outputs, *given = (
+        Symbol(write, name, dtype) if len(shape) == 1 else Symbol(write, name, dtype).flatten(1)
+        for name, shape in parts.items()
+    )
+    inputs: Any = (
+        torch.cat(given, 1) if given[1:] else given[0] if given else outputs.narrow(1, 0, 1)
+    )  # type: ignore[arg-type]
+    served: Any = enforcer.serve(outputs, inputs, not is_static).outputs  # type: ignore[arg-type]
+    write("Reshape", served.name, [-1, *shapes.outputs])
+    model.graph.node[-1].output[0] = "guarded"
+    model.graph.output.append(
+        write.onnx.helper.make_tensor_value_info(
+            "guarded", ELEMENT[dtype], ["batch", *shapes.outputs]
+        )
+    )
+    data = _finished(write, static and not enforcer.is_cheap, enforcer.size)
+    points = trial_points(regions, 16).to(dtype)
+    feed = {"y": trial_outputs(len(points), shapes.outputs).to(dtype), **shapes.split(points)}
+
+    def run(runner: Any) -> Any:
+        return runner.open_session(data, optimise=True).run(
+            None, {k: feed[k].numpy() for k in parts}
+        )[0]
+
+    _insist(
+        enforcer.keeps_proofs(torch.from_numpy(_in_onnxruntime(run)).view(len(points), -1), points)
+    )
+    return data
+
+
+def run_export(data: bytes, record: RepairRecord, points: Tensor) -> Tensor:
+    """Flat outputs in onnxruntime's default session."""
+    base = record.repair.base
+    output = "output" if base.onnx_source() is None else base.output
+    return _in_onnxruntime(lambda runner: runner.run_onnx(data, points, output=output).to(points))
+
+
+def _in_onnxruntime(run: Callable[[Any], Any]) -> Any:
+    from ...formats.onnx import runner  # it needs NumPy, which a server may lack
+
+    require("onnxruntime", "onnx")
+    try:
+        return run(runner)
+    except Exception as error:
+        raise ValueError(f"onnxruntime cannot run the exported network: {error}") from error
+
+
+def _insist(met: Tensor) -> None:
+    """Every file is run first, so that a broken one is never written."""
+    if not met.all():
         raise ValueError(
-            "With ReLU patches, allocated regions export at the default dose only. Call "
-            "reset_allocation(), or repair anew."
+            "In onnxruntime the network computes something other than what was proved."
         )
 
-    def patched_by(patching: RegionPatches) -> Patched:
-        return lambda rows, region: _patched(base, patching, outputs, read, rows, region)
 
-    guard = guard_of(repair, record.certificate)
-    served: Any = serve(repair, guard, record.allocated, record.dose, inputs, outputs, patched_by)  # type: ignore[arg-type]
-    host.finish(served.name)
+def _is_static(static: bool | None, is_cheap: bool, size: int) -> bool:
+    if static not in (None, True, False):
+        raise ValueError(f"static must be True, False or None, but got {static!r}.")
+    if static:
+        check_static(size)
+    return is_cheap if static is None else static
+
+
+def _finished(write: Writer, is_forced: bool | None, size: int) -> bytes:
+    write.prune()
+    if is_forced:
+        warnings.warn(
+            f"Without control flow, the guard has {write.count:,} nodes and holds about {size:,} "
+            "values for each row. Every row pays for that, right or wrong.",
+            stacklevel=5,
+        )
     try:
-        return host.model.SerializeToString(deterministic=True)
+        return write.model.SerializeToString(deterministic=True)
     except Exception as error:
         raise ValueError(
             "The repaired network is over the 2 GiB that one ONNX file holds."
         ) from error
 
 
-def _patched(
-    base: Base, patching: RegionPatches, outputs: Any, read: Any, rows: Any, region: Any
-) -> Any:
+def _written(record: RepairRecord, enforcer: Enforcer, static: bool | None) -> bytes:
+    repair, base, cheap = record.repair, record.repair.base, is_cheap(record, enforcer)
+    size = enforcer.size + (0 if record.allocated is None else record.allocated.enforcer.size)
+    skips = not _is_static(static, cheap, size)
+    sums_patches = record.allocated is not None and (record.dose == "full" or not repair.projects)
+    if sums_patches and not repair.patching.patches.is_linear:
+        raise ValueError(
+            "With ReLU patches, allocated regions export at the default dose only. Call "
+            "reset_allocation(), or repair anew."
+        )
+    if base.onnx_source() is not None:
+        host = base.model.host(base.feature_layer)  # type: ignore[operator]
+        write = Writer(host.model, host.prefix)
+    else:
+        host = TorchHost(base, repair.regions.samples())
+        write = host.write
+    inputs, outputs = Symbol(write, host.inputs), Symbol(write, host.outputs)
+    read = inputs if host.features is None else Symbol(write, host.features)
+
+    def patches_of(patching: RegionPatches) -> Patches:
+        def apply(outputs: Any, read: Any, region: Any) -> Any:
+            return _patched(base, patching, outputs, read, region)
+
+        return Patches(apply, apply, (outputs, read))  # type: ignore[arg-type]
+
+    served: Any = serve(record, enforcer, inputs, outputs, patches_of, skips).outputs  # type: ignore[arg-type]
+    host.finish(served.name)
+    return _finished(write, static and not cheap, size)
+
+
+def _patched(base: Base, patching: RegionPatches, outputs: Any, read: Any, region: Any) -> Any:
     """`RegionPatches.forward`."""
-    outputs, read = take(outputs, rows), take(read, rows)
     if patching.clamps and base.graph is not None:
-        read = read.nan_to_num(0.0, 3e38, -3e38).clamp(*patching.feature_boxes(region))
+        read = read.nan_to_num(0.0).clamp(*patching.feature_boxes(region))
         outputs = Symbol(read.write, base.graph.to_onnx(read.write, read.name))
     return outputs + _patch(patching.patches, read, take(patching.patch_of, region))
 
@@ -81,129 +173,3 @@ def _patch(patches: PatchBank, read: Any, patch: Any) -> Any:
             values = (take(weight, patch) @ values.unsqueeze(2)).squeeze(2)
         values = values + take(bias, patch)
     return values
-
-
-class _TorchHost:
-    """A PyTorch base as an ONNX model, with the members of `formats.onnx_host.Host`."""
-
-    def __init__(self, base: Base, samples: Tensor) -> None:
-        self.onnx, self.base = require("onnx", "onnx"), base
-        helper, self.features = self.onnx.helper, None
-        if base.graph is not None and base.feature_layer is None and base.output is None:
-            shape = ["batch", *base.input_shape]
-            given = helper.make_tensor_value_info("input", self.onnx.TensorProto.FLOAT, shape)
-            opsets = [helper.make_opsetid("", OPSET)]
-            graph = helper.make_graph([], "repaired", [given], [])
-            self.model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
-            self.write = Writer(self.model, "patchpro")
-            self.inputs = self.write("Flatten", "input")
-            self.outputs = base.graph.to_onnx(self.write, self.inputs)
-            return
-        self.model = _traced(base, samples)
-        self.write, ends = Writer(self.model, "patchpro"), self.model.graph.output
-        self.inputs = self.write(
-            "Flatten", self.write("Cast", "input", to=self.onnx.TensorProto.FLOAT)
-        )
-        self.outputs = ends.pop(0).name
-        if base.feature_layer is not None:
-            self.features = ends.pop(0).name
-
-    def finish(self, repaired: str) -> None:
-        helper, shape = self.onnx.helper, self.base.space.shape
-        self.write("Reshape", repaired, [-1, *shape])
-        self.model.graph.node[-1].output[0] = "output"
-        output = helper.make_tensor_value_info(
-            "output", self.onnx.TensorProto.FLOAT, ["batch", *shape]
-        )
-        self.model.graph.output.insert(0, output)
-
-
-class _Ends(nn.Module):
-    """The flat outputs, the features if any, and the model's other tensors."""
-
-    def __init__(self, base: Base) -> None:
-        super().__init__()
-        self.base = base
-
-    def forward(self, x: Tensor) -> tuple[Tensor, ...]:
-        whole, outputs, read = self.base.run(x.float())
-        features: list[Tensor] = [] if self.base.feature_layer is None else [read]
-        return outputs, *features, *self.base.other_outputs(whole).values()
-
-
-def _traced(base: Base, samples: Tensor) -> Any:
-    """PyTorch's own export of the base."""
-    require("onnxscript", "onnx")
-    with torch.no_grad():
-        others = [f"output_{key}" for key in base.other_outputs(base.run(samples)[0])]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            program = torch.onnx.export(
-                _Ends(base).eval(),
-                (samples.round().long() if base.takes_integers else samples,),
-                input_names=["input"],
-                output_names=[
-                    "unrepaired",
-                    *["features"] * (base.feature_layer is not None),
-                    *others,
-                ],
-                dynamic_shapes=({0: "batch"},),
-                opset_version=OPSET,
-                dynamo=True,
-                verbose=False,
-            )
-    except Exception as error:
-        cause = str(error.__cause__ or error).strip().partition("\n")[0]
-        raise ValueError(
-            f"PyTorch cannot export the base model to ONNX ({cause}). Make the model exportable, "
-            "or serve the repair in Python with save and load."
-        ) from error
-    assert program is not None
-    model = program.model_proto
-    del model.graph.value_info[:]
-    return model
-
-
-def trial_points(record: RepairRecord) -> Tensor:
-    """Flat points on which to compare exports: in the regions, on their corners, and outside."""
-    regions = record.repair.regions
-    region = torch.arange(16, device=regions.lower.device) * len(regions) // 16
-    inside = random_starts(regions, region, 0, corners=True)
-    if record.repair.base.looks_up:  # outside, an id may be out of range
-        return inside.round() if record.repair.base.takes_integers else inside
-    width = (inside - regions.centre[region]).abs().amax(1, keepdim=True)
-    return torch.cat([inside, (inside + 3 * width)[:4]])
-
-
-def run_export(data: bytes, record: RepairRecord, points: Tensor) -> Tensor:
-    """Flat outputs in onnxruntime's default session."""
-    from ...formats.onnx.runner import run_onnx  # it needs NumPy, which a server may lack
-
-    base = record.repair.base
-    output = "output" if base.onnx_source() is None else base.output
-    try:
-        return run_onnx(data, points, output=output).to(points)  # type: ignore[arg-type]
-    except ImportError:
-        raise
-    except Exception as error:
-        raise ValueError(f"onnxruntime cannot run the exported network: {error}") from error
-
-
-def meets_proved(record: RepairRecord, points: Tensor, outputs: Tensor) -> bool:
-    """Whether the outputs meet every proved property whose region holds their point."""
-    assert record.certificate is not None
-    regions = record.repair.regions
-    row, region = RegionIndex(regions).holding(points)
-    counts = in_box(points[row], regions.lower, regions.upper, region)  # and not just in its fade
-    counts &= record.certificate.proved.to(row.device)[region]
-    return bool((regions.table.violation(region, outputs[row], points[row]) < 0)[counts].all())
-
-
-@torch.no_grad()
-def _try_out(data: bytes, record: RepairRecord) -> None:
-    """Run the file, so that a broken export is never written."""
-    points = trial_points(record)
-    if not meets_proved(record, points, run_export(data, record, points)):
-        raise ValueError(
-            "In onnxruntime the network computes something other than what was proved."
-        )

@@ -1,6 +1,8 @@
 """Stand-ins for tensors that write ONNX nodes, so that PyTorch code can export itself.
 
-A `Symbol` has just the methods that the indicator and the dose call, with PyTorch's meaning.
+A `Symbol` has just the methods that the guard calls, with PyTorch's meaning. PyTorch's own
+exporter cannot stand in for it: it has no loops that stop early or branches on a number of rows,
+takes seconds for each file, and cannot write into a graph that was read from a file.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,8 +13,12 @@ from torch import Tensor
 
 from .writer import Writer
 
-ELEMENT = {torch.float32: 1, torch.int64: 7, torch.bool: 9}
+ELEMENT = {torch.float32: 1, torch.int32: 6, torch.int64: 7, torch.bool: 9, torch.float64: 11}
 REDUCTIONS = {"amin": "min", "amax": "max"}
+
+
+def _unary(op_type: str) -> Any:
+    return lambda self: self.node(op_type, self)
 
 
 def _binary(op_type: str, *, swapped: bool = False, compares: bool = False) -> Any:
@@ -30,6 +36,13 @@ def _reduction(op_type: str) -> Any:
     return method
 
 
+def _search(op_type: str) -> Any:
+    def method(self: "Symbol", dim: int, keepdim: bool = False) -> "Symbol":
+        return self.node(op_type, self, axis=dim, keepdims=int(keepdim), dtype=torch.int64)
+
+    return method
+
+
 class Symbol:
     """A value in the graph that `write` is building."""
 
@@ -38,13 +51,17 @@ class Symbol:
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        """Calls in which a tensor comes first, and `torch.cat` and `torch.where`."""
+        """Calls in which a tensor comes first, and `torch.cat`."""
         if func is torch.cat:
-            return args[0][0].node("Concat", *args[0], axis=args[1] if args[1:] else 0)
-        if func is torch.where:
-            return args[0].like(args[1], torch.float32).where(args[0], args[2])
-        first = next(a for a in args if isinstance(a, Symbol)).like(args[0])
-        name = func.__name__.strip("_")
+            one = next(part for part in args[0] if isinstance(part, Symbol))
+            return one.node("Concat", *args[0], axis=args[1] if args[1:] else 0)
+        write = next(a for a in args if isinstance(a, Symbol)).write
+        name, value = func.__name__.strip("_"), args[0]
+        # A quantiser rounds the tables that a Gather or a MatMul reads, unless a node is between.
+        is_table = name in ("index_select", "matmul") and value.is_floating_point()
+        first = cls(
+            write, write.shielded(value) if is_table else write.constant(value), value.dtype
+        )
         method = getattr(first, name, None) or getattr(first, f"__{name}__")
         return method(*args[1:], **(kwargs or {}))
 
@@ -63,12 +80,16 @@ class Symbol:
     __add__ = __radd__ = _binary("Add")
     __mul__ = __rmul__ = _binary("Mul")
     __sub__, __rsub__ = _binary("Sub"), _binary("Sub", swapped=True)
-    __truediv__ = __floordiv__ = div = _binary("Div")
-    __mod__, __matmul__ = _binary("Mod"), _binary("MatMul")
+    __truediv__ = div = _binary("Div")
+    __rtruediv__ = _binary("Div", swapped=True)
     __lt__, __le__ = _binary("Less", compares=True), _binary("LessOrEqual", compares=True)
     __gt__, __ge__ = _binary("Greater", compares=True), _binary("GreaterOrEqual", compares=True)
     __eq__, __or__ = _binary("Equal", compares=True), _binary("Or")
+    maximum, minimum = _binary("Max"), _binary("Min")
     sum, amax, amin = map(_reduction, ("ReduceSum", "ReduceMax", "ReduceMin"))
+    argmax, argmin = _search("ArgMax"), _search("ArgMin")
+    abs, sign, sqrt, relu = map(_unary, ("Abs", "Sign", "Sqrt", "Relu"))
+    __neg__, __invert__, t = map(_unary, ("Neg", "Not", "Transpose"))
 
     def __ne__(self, other: Any) -> "Symbol":  # type: ignore[override]
         return ~(self == other)
@@ -76,23 +97,21 @@ class Symbol:
     def __and__(self, other: Any) -> "Symbol":
         return self.node("And" if self.dtype == torch.bool else "BitwiseAnd", self, other)
 
-    def __invert__(self) -> "Symbol":
-        return self.node("Not", self)
+    def __matmul__(self, other: Any) -> "Symbol":
+        return self.node(
+            "MatMul", self, self.write.shielded(other) if isinstance(other, Tensor) else other
+        )
 
     def __bool__(self) -> bool:
         raise TypeError("A symbol has no truth value. Branch through `portable.if_any`.")
-
-    def abs(self) -> "Symbol":
-        return self.node("Abs", self)
-
-    def relu(self) -> "Symbol":
-        return self.node("Relu", self)
 
     def detach(self) -> "Symbol":
         return self
 
     def to(self, dtype: torch.dtype) -> "Symbol":
-        return self.node("Cast", self, to=ELEMENT[dtype], dtype=dtype)
+        return (
+            self if dtype == self.dtype else self.node("Cast", self, to=ELEMENT[dtype], dtype=dtype)
+        )
 
     def long(self) -> "Symbol":
         return self.to(torch.int64)
@@ -101,40 +120,41 @@ class Symbol:
         return self.to(torch.float32)
 
     def any(self, dim: int) -> "Symbol":
-        return self.float().sum(dim) > 0.0
+        return self.float().amax(dim) > 0.0
 
     def all(self, dim: int) -> "Symbol":
-        return (~self).float().sum(dim) == 0.0
-
-    def argmin(self, dim: int, keepdim: bool) -> "Symbol":
-        return self.node("ArgMin", self, axis=dim, keepdims=int(keepdim), dtype=torch.int64)
+        return self.float().amin(dim) > 0.0
 
     def cumsum(self, dim: int) -> "Symbol":
         return self.node("CumSum", self, dim)
 
-    def topk(self, count: int, dim: int) -> tuple["Symbol"]:
-        """Of a whole axis. Up to 1.30, onnxruntime kills its process on a TopK of no rows."""
-
-        def ranked() -> tuple[Symbol]:
-            values, _ = self.write.node("TopK", [self.name, [count]], 2, axis=dim)
-            return (Symbol(self.write, values),)
-
-        return self.if_any(ranked, (self,))
-
-    def unique(self) -> "Symbol":
-        return self.node("Unique", self)
+    def topk(self, count: int, dim: int) -> tuple["Symbol", "Symbol"]:
+        """Up to 1.30, onnxruntime kills its process on a TopK of no rows. So it gets one more."""
+        padded = self.node("Pad", self, [0, 1], "", [0]) if self.write.may_be_empty else self
+        names = self.write.node("TopK", [padded.name, [count]], 2, axis=dim)
+        found = Symbol(self.write, names[0], self.dtype), Symbol(self.write, names[1], torch.int64)
+        if padded is self:
+            return found
+        return found[0].node("Slice", found[0], [0], [-1], [0]), found[1].node(
+            "Slice", found[1], [0], [-1], [0]
+        )
 
     def clamp(self, low: Any, high: Any) -> "Symbol":
-        if isinstance(low, Symbol):
-            return self.node("Min", self.node("Max", self, low), high)
-        return self.node("Clip", self, self.like(low), self.like(high))
+        ends = [_one_number(end) for end in (low, high)]
+        if None in ends or not self.dtype.is_floating_point:
+            return self.maximum(low).minimum(high)
+        return self.node("Clip", self, *map(self.like, ends))
 
     def where(self, condition: Any, other: Any) -> "Symbol":
+        if self.dtype == torch.bool:
+            return (self & condition) | (self.like(other) & ~condition)
         return self.node("Where", condition, self, self.like(other))
 
-    def nan_to_num(self, nan: Any, highest: Any, lowest: Any) -> "Symbol":
-        numbers = self.like(nan).where(self.node("IsNaN", self), self)
-        return numbers.clamp(lowest, highest).where(self.node("IsInf", self), numbers)
+    def nan_to_num(self, nan: Any, highest: Any = None, lowest: Any = None) -> "Symbol":
+        numbers, largest = self.where(self == self, nan), torch.finfo(self.dtype).max
+        if highest is None:
+            return numbers.clamp(-largest, largest)
+        return numbers.where(numbers.abs() <= largest, numbers.clamp(lowest, highest))
 
     def reshape(self, *shape: int) -> "Symbol":
         return self.node("Reshape", self, list(shape))
@@ -147,9 +167,6 @@ class Symbol:
 
     def unsqueeze(self, dim: int) -> "Symbol":
         return self.node("Unsqueeze", self, [dim])
-
-    def t(self) -> "Symbol":
-        return self.node("Transpose", self)
 
     def narrow(self, dim: int, start: int, length: int) -> "Symbol":
         return self.node("Slice", self, [start], [start + length], [dim])
@@ -165,56 +182,58 @@ class Symbol:
     def gather(self, dim: int, index: Any) -> "Symbol":
         return self.node("GatherElements", self, index, axis=dim)
 
-    def scatter(self, dim: int, index: Any, values: Any) -> "Symbol":
-        return self.node("ScatterElements", self, index, values, axis=dim)
-
     def scatter_reduce(self, dim: int, index: Any, values: Any, reduce: str) -> "Symbol":
         return self.node(
             "ScatterElements", self, index, values, axis=dim, reduction=REDUCTIONS[reduce]
         )
 
-    def index_add(self, dim: int, index: Any, values: Any) -> "Symbol":
-        """Of vectors."""
+    def scatter_add(self, dim: int, index: Any, values: Any) -> "Symbol":
         return self.node("ScatterElements", self, index, values, axis=dim, reduction="add")
 
     def index_copy(self, dim: int, index: "Symbol", rows: Any) -> "Symbol":
         """Along the first axis."""
         return self.node("ScatterND", self, index.unsqueeze(1), rows)
 
-    def filled(self, value: Any, sizes: Sequence[int]) -> "Symbol":
-        shape = self.node("Shape", self, end=1)
+    def filled(self, value: Any, sizes: Sequence[int], dtype: torch.dtype) -> "Symbol":
+        shape = self.node("Shape", self).narrow(0, 0, 1)
         shape = shape.node("Concat", shape, list(sizes), axis=0) if sizes else shape
-        return self.node(
-            "Expand", value, shape, dtype=torch.int64 if isinstance(value, int) else torch.float32
-        )
+        return self.node("Expand", self.like([value], dtype), shape, dtype=dtype)
 
     def if_any(self, compute: Callable[[], Any], otherwise: Sequence["Symbol"]) -> Any:
         branches = {
             "then_branch": self.write.subgraph([], lambda: _typed(compute())),
             "else_branch": self.write.subgraph([], lambda: _typed(otherwise)),
         }
-        some = self.node("Size", self, dtype=torch.int64).to(torch.bool)
         return self._named(
-            self.write.node("If", [some.name], len(otherwise), **branches), otherwise
+            self.write.node("If", [self._anywhere().name], len(otherwise), **branches), otherwise
         )
 
-    def repeat_while(
-        self, steps: int, advance: Callable[..., Any], state: Sequence["Symbol"]
-    ) -> Any:
-        def any_of(going: Symbol) -> Symbol:
-            return going.node("ReduceSum", going.float(), keepdims=0, dtype=torch.float32) > 0.0
+    def repeat_while(self, rounds: int, advance: Callable[..., Any], state: Any) -> Any:
+        """It always makes its first trip, as OpenVINO answers a loop of none with stale values."""
+        rebuilt = getattr(state, "_make", tuple)
 
-        def body(step: str, _: str, *names: str) -> Any:
-            after = advance(Symbol(self.write, step, torch.int64), self._named(names, state))
-            return _typed([any_of(after[0]), *after])
+        def body(_: str, __: str, *names: str) -> Any:
+            after = advance(rebuilt(self._named(names, state)))
+            return _typed([after[0]._anywhere(), *after])
 
         kinds = [ELEMENT[torch.int64], ELEMENT[torch.bool], *(kind for _, kind in _typed(state))]
-        inputs = [steps, any_of(self).name, *(symbol.name for symbol in state)]
+        inputs = [rounds, True, *(symbol.name for symbol in state)]
         names = self.write.node("Loop", inputs, len(state), body=self.write.subgraph(kinds, body))
-        return self._named(names, state)
+        return rebuilt(self._named(names, state))
+
+    def _anywhere(self) -> "Symbol":
+        sizes = self.float() if self.dtype == torch.bool else self.float().abs()
+        return sizes.node("ReduceSum", sizes, keepdims=0) > 0.0
 
     def _named(self, names: Sequence[str], like: Sequence["Symbol"]) -> tuple["Symbol", ...]:
         return tuple(Symbol(self.write, name, one.dtype) for name, one in zip(names, like))
+
+
+def _one_number(end: Any) -> Any:
+    """A limit that is the same for all elements, and no more axes than they have."""
+    if isinstance(end, Tensor):
+        return end.flatten()[0].item() if (end == end.flatten()[0]).all() else None
+    return None if isinstance(end, Symbol) else end
 
 
 def _typed(symbols: Sequence[Symbol]) -> list[tuple[str, int]]:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ...extras import require
 
+MOST_NODES = 100_000
+
 
 class Writer:
     """Gives every new node and constant a name that starts with `prefix`."""
@@ -16,7 +18,9 @@ class Writer:
     def __init__(self, model: Any, prefix: str) -> None:
         self.onnx, self.model = require("onnx", "onnx"), model
         self._names = (f"{prefix}/{number}" for number in count())
-        self._nodes = model.graph.node
+        self._nodes, self.prefix = model.graph.node, prefix
+        self._shields: dict[str, str] = {}
+        self.count, self.may_be_empty = 0, True
         self._constants: dict[Any, tuple[str, Tensor]] = {}
 
     def __call__(self, op_type: str, /, *inputs: Any, **attributes: Any) -> str:
@@ -28,7 +32,16 @@ class Writer:
     ) -> list[str]:
         names = [value if isinstance(value, str) else self.constant(value) for value in inputs]
         results = [next(self._names) for _ in range(outputs)]
-        self._nodes.append(self.onnx.helper.make_node(op_type, names, results, **attributes))
+        self._nodes.append(
+            self.onnx.helper.make_node(op_type, names, results, results[0], **attributes)
+        )
+        self.count += 1
+        if self.count > MOST_NODES:
+            raise ValueError(
+                f"The file would have over {MOST_NODES:,} nodes, which is the limit. Export "
+                "it with "
+                "static=None, which allows loops."
+            )
         return results
 
     def constant(self, value: Any) -> str:
@@ -52,6 +65,35 @@ class Writer:
             )
         return self._constants[key][0]
 
+    def shielded(self, value: Tensor) -> str:
+        """A constant behind a node, which keeps quantisers from taking it for a weight."""
+        name = self.constant(value)
+        if not self.may_be_empty:  # in a branch, where they do not look
+            return name
+        if name not in self._shields:
+            self._shields[name] = self("Identity", name)
+        return self._shields[name]
+
+    def prune(self) -> None:
+        """Drop our nodes and constants that no output needs."""
+        graph = self.model.graph
+        needed = self._pruned(graph)
+        for k in reversed(range(len(graph.initializer))):
+            if (name := graph.initializer[k].name).startswith(self.prefix) and name not in needed:
+                del graph.initializer[k]
+
+    def _pruned(self, graph: Any) -> set[str]:
+        needed = {value.name for value in graph.output}
+        for k in reversed(range(len(graph.node))):
+            node = graph.node[k]
+            if node.name.startswith(self.prefix) and needed.isdisjoint(node.output):
+                del graph.node[k]
+                continue
+            needed.update(
+                node.input, *(self._pruned(a.g) for a in node.attribute if a.HasField("g"))
+            )
+        return needed
+
     def subgraph(
         self, kinds: Sequence[int], build: Callable[..., Sequence[tuple[str, int]]]
     ) -> Any:
@@ -61,7 +103,9 @@ class Writer:
         """
         helper, outer = self.onnx.helper, self._nodes
         names, self._nodes = [next(self._names) for _ in kinds], []
+        before, self.may_be_empty = self.may_be_empty, False  # it runs only if there are rows
         results = [(self("Identity", name), kind) for name, kind in build(*names)]
+        self.may_be_empty = before
         inputs = [
             helper.make_tensor_value_info(n, k, [] if at < 2 else None)
             for at, (n, k) in enumerate(zip(names, kinds))

@@ -24,7 +24,7 @@ from .files import Directory, PathLike
 
 MANIFEST, NEXT_MANIFEST = "repair.json", ".next.json"
 TENSORS, EXPORT = "tensors.safetensors", "repaired.onnx"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _ROLE = re.compile(r"tensors\.safetensors|network\.onnx|property_\d+\.vnnlib")
 _OURS = re.compile(

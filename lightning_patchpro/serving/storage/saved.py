@@ -1,5 +1,6 @@
 """A repair as plain JSON and tensors, the form in both folders and checkpoints."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -23,10 +24,12 @@ from ...repair.certificate import from_dict
 from ...repair.patches import PatchBank
 from ...repair.repair import RegionPatches, Repair
 from ..record import RepairRecord
+from ..shapes import Shapes
 from . import validation
 from .folder import FORMAT_VERSION, check_version
 
 NETWORK = "network.onnx"
+GUARD_ANCHORS = {torch.float32: "anchors", torch.float64: "anchors64"}
 
 Manifest = dict[str, Any]
 Tensors = dict[str, Tensor]
@@ -58,7 +61,60 @@ def pack(record: RepairRecord) -> tuple[Manifest, Tensors]:
         "capacity": record.capacity,
         "certificate": None if certificate is None else certificate.to_dict(),
     }
-    return manifest, {
+    return manifest, _flattened(groups)
+
+
+def pack_guard(
+    regions: Regions, anchors: dict[torch.dtype, Anchors], shapes: Shapes, scale: list[float] | None
+) -> tuple[Manifest, Tensors]:
+    """With the anchors of each type in which it is proved."""
+    groups = {"regions": regions.tensors()}
+    groups |= {
+        GUARD_ANCHORS[dtype]: dict(one.state_dict())
+        for dtype, one in anchors.items()
+        if not one.reasons
+    }
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "guard": {
+            "inputs": list(shapes.parts.items()),
+            "named": isinstance(shapes.inputs, dict),
+            "scale": scale,
+        },
+        "input_shape": list(regions.shape),
+        "output_shape": list(shapes.outputs),
+        "names": regions.names,
+    }
+    return manifest, _flattened(groups)
+
+
+def unpack_guard(
+    manifest: Manifest, tensors: Tensors, what: str
+) -> tuple[Regions, Shapes, list[float] | None, dict[torch.dtype, Anchors]]:
+    if "guard" not in manifest:
+        raise ValueError(
+            f"{what} is a repaired network. Call RepairedNetwork.load, or pass the folder to "
+            "Guard as its properties."
+        )
+    with _reading(manifest, what):
+        own, regions = manifest["guard"], _regions(manifest, tensors, torch.device("cpu"))
+        parts = dict(own["inputs"])
+        shapes = Shapes.of(manifest["output_shape"], parts if own["named"] else parts.get("x"))
+        anchors, outputs = {}, regions.table.outputs
+        for dtype, name in GUARD_ANCHORS.items():
+            if stored := _group(tensors, f"{name}.", torch.device("cpu")):
+                anchors[dtype] = Anchors({}, **stored)
+                validation.check_anchors(anchors[dtype], *regions.lower.shape, outputs, dtype)
+        scale = own["scale"] and [float(size) for size in own["scale"]]
+        if shapes.flat_inputs != regions.shape or (
+            scale and (len(scale) != outputs or min(scale) <= 0)
+        ):
+            raise TypeError("its shapes or its scale make no sense")
+        return regions, shapes, scale, anchors
+
+
+def _flattened(groups: dict[str, Tensors]) -> Tensors:
+    return {
         f"{group}.{name}": tensor.detach().cpu().contiguous()
         for group, tensors in groups.items()
         for name, tensor in tensors.items()
@@ -73,6 +129,8 @@ def attachments(repair: Repair) -> dict[str, bytes]:
 
 def unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) -> RepairRecord:
     """Put a repair back onto a frozen model. `what` names it in errors."""
+    if "guard" in manifest:
+        raise ValueError(f"{what} is a guard, which has no model. Call Guard.load.")
     with _reading(manifest, what):
         return _unpack(*_upgraded(manifest, tensors), model, what)
 
@@ -87,14 +145,28 @@ def unpack_regions(manifest: Manifest, tensors: Tensors, what: str) -> Regions:
 
 
 def accept_older_keys(network: nn.Module, state: Tensors, prefix: str, *_: Any) -> None:
-    """Lets `load_state_dict` take the keys of format 1, for a network with the same conditions."""
-    keys = [f"{prefix}_repair.regions.{name}" for name in ("index", "weight", "limit")]
-    if keys[0] in state:
-        table: Any = network.get_submodule("_repair.regions.table")
-        if table.starts_with(_table_of_format_1([state[key] for key in keys], table.outputs)):
-            for key in keys:
-                del state[key]
-            state.update({**network.state_dict(prefix=prefix), **state})
+    """Lets `load_state_dict` take rules of any length, and the keys of formats 1 and 2 for a
+    network with the same conditions."""
+    regions: Any = network.get_submodule("_repair.regions")
+    own, outputs = f"{prefix}_repair.regions.", regions.table.outputs
+    if f"{own}stated" in state or f"{own}lower" not in state:
+        regions.stated = state.get(f"{own}stated", regions.stated).to(regions.stated, copy=True)
+        return
+    keys = [f"{own}{name}" for name in ("index", "weight", "limit")]
+    if is_first := keys[0] in state:
+        theirs = _table_of_format_1([state[key] for key in keys], outputs)
+    else:
+        keys = [key for key in state if key.startswith(f"{own}table.")]
+        theirs = _table(_group(state, own, torch.device("cpu")), outputs, regions.lower.shape[1])
+    if regions.table.starts_with(theirs, roughly=True):
+        for key in keys:
+            del state[key]
+        mine = network.state_dict(prefix=prefix)
+        state.update(
+            {k: t for k, t in mine.items() if k not in state and (is_first or k.startswith(own))}
+        )
+    else:
+        state[f"{own}stated"] = regions.stated = regions.stated[:0]
 
 
 @contextmanager
@@ -132,16 +204,25 @@ def _group(tensors: Tensors, prefix: str, device: torch.device) -> Tensors:
     return {k: t.clone() if k == "ball" else t.to(device, copy=True) for k, t in named}
 
 
-def _regions(manifest: Manifest, tensors: Tensors, device: torch.device) -> Regions:
-    parts, outputs = _group(tensors, "regions.", device), tensors["base.probe"].shape[1]
-    inputs = parts["lower"].shape[1]
+def _table(parts: Tensors, outputs: int, inputs: int) -> ConditionTable:
+    """It takes its tensors out of `parts`."""
     blocks: list[Conditions] = []
     while f"table.index_{len(blocks)}" in parts:
         names = (f"table.{name}_{len(blocks)}" for name in ("index", "weight", "limit"))
         blocks.append(Conditions(*map(parts.pop, names)))
         validation.check_conditions(blocks[-1], outputs + inputs)
-    table = ConditionTable(blocks, parts.pop("table.kind"), outputs)
-    regions = Regions(manifest["input_shape"], manifest["names"], table, **parts)
+    return ConditionTable(blocks, parts.pop("table.kind"), outputs)
+
+
+def _regions(manifest: Manifest, tensors: Tensors, device: torch.device) -> Regions:
+    parts = _group(tensors, "regions.", device)
+    outputs = (
+        math.prod(manifest["output_shape"])
+        if "guard" in manifest
+        else tensors["base.probe"].shape[1]
+    )
+    table = _table(parts, outputs, parts["lower"].shape[1])
+    regions = Regions(manifest["input_shape"], manifest["names"], table, None, **parts)
     validation.check_regions(regions)
     return regions
 

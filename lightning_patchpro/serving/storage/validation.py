@@ -74,7 +74,7 @@ def check_repair(
     _expect(boxes.region, [len(boxes)], range(count))
     _expect(boxes.target, [len(boxes)], range(count))
     _expect(boxes.path, (len(boxes), boxes.path.shape[1]), range(END, 2 * read))
-    _check_anchors(repair.anchors, count, inputs, base.outputs)
+    check_anchors(repair.anchors, count, inputs, base.outputs)
     if allocated:
         held = len(allocated["label"])
         _expect_boxes(allocated["lower"], allocated["upper"], (held, inputs))
@@ -85,12 +85,14 @@ def check_repair(
         raise TypeError("the certificate or the capacity makes no sense")
 
 
-def _check_anchors(anchors: Anchors, regions: int, inputs: int, outputs: int) -> None:
+def check_anchors(
+    anchors: Anchors, regions: int, inputs: int, outputs: int, dtype: torch.dtype = torch.float32
+) -> None:
     count = len(anchors.owner)
     _expect(anchors.owner, [count], range(regions))
     _expect(anchors.owner.diff(), [max(0, count - 1)], range(regions))
-    _expect(anchors.value, (count, outputs))
-    _expect(anchors.slope, (count, outputs, anchors.slope.shape[2]))
+    _expect(anchors.value, (count, outputs), dtype)
+    _expect(anchors.slope, (count, outputs, anchors.slope.shape[2]), dtype)
     _expect(anchors.column, anchors.slope.shape, range(inputs))
     _expect(anchors.claimed, [regions], torch.bool)
     _expect(anchors.witness, (len(anchors.reasons), inputs if anchors.reasons else 0))

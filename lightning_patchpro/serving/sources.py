@@ -3,10 +3,9 @@
 import os
 from typing import Any
 
-from ..formats.vnnlib.reader import read_vnnlib
 from ..properties.regions import flatten_properties
-from ..serving.storage import folder, saved
-from ..serving.storage.files import Directory
+from .storage import folder, saved
+from .storage.files import Directory
 
 
 def read_properties(given: Any) -> list[Any]:
@@ -20,6 +19,8 @@ def _read(given: Any) -> Any:
     if not isinstance(given, str | os.PathLike):
         return given
     if not is_folder(given):
+        from ..formats.vnnlib.reader import read_vnnlib  # it needs NumPy, which a server may lack
+
         return read_vnnlib(given)
     stored = folder.read(given)
     return saved.unpack_regions(stored.manifest, stored.tensors, f"The repair in {given}")

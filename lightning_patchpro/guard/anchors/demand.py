@@ -1,0 +1,189 @@
+"""The proof that one affine anchor passes the check at every input of a box."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...properties.inequalities import depth
+from ...properties.rounding import floor, gamma
+from ...properties.statement import flat
+from ..groups import Gated
+from .anchors import OVERFLOW
+
+TIE = 2.0**-126
+"""The room of an atom that passes with none to spare."""
+
+
+class Affine(NamedTuple):
+    """One anchor: `value [outputs]`, and `slope` and `column [outputs, terms]`."""
+
+    value: Tensor
+    slope: Tensor
+    column: Tensor
+
+
+class Demand:
+    """Clauses, as the check reads them in one type. All is computed in float64, on the CPU."""
+
+    def __init__(self, clauses: Sequence[Gated], dtype: torch.dtype) -> None:
+        self.clauses, self.dtype = list(clauses), dtype
+        each = [(*clause.atoms, *clause.gate.atoms) for clause in clauses]
+        self.atoms = atoms = list({id(atom): atom for own in each for atom in own}.values())
+        number = {id(atom): k for k, atom in enumerate(atoms)}
+        pairs = [(c, number[id(atom)]) for c, own in enumerate(each) for atom in own]
+        self.clause, self.member = _tensor(pairs).long().view(-1, 2).unbind(1)
+        sides = [atom.outputs for atom in atoms], [atom.inputs for atom in atoms]
+        self.own, self.direct = (flat(side) for side in sides)
+        self.own_spread, self.direct_spread = (flat(side, 2).weight for side in sides)
+        rows = [
+            (
+                a.bound,
+                a.least,
+                a.closed,
+                a.by_sign,
+                bool(a.outputs),
+                _noise(a.least, len(a.outputs), len(a.inputs), dtype),
+            )
+            for a in atoms
+        ]
+        self.bound, self.least, closed, by_sign, moves, self.noise = (
+            _tensor(rows).view(-1, 6).unbind(1)
+        )
+        self.closed, self.moves, self.is_exact = closed > 0, moves > 0, self.least == 0
+        self.by_sign = (by_sign > 0) | (self.is_exact & self.closed & (self.bound >= 0))
+        self.peaks: dict[tuple, list[int]] = {}
+        for k, atom in enumerate(atoms):
+            if atom.peak is not None:
+                self.peaks.setdefault((atom.peak, bool(atom.outputs)), []).append(k)
+                self.by_sign[k] = False
+
+    def room(self, anchor: Affine, lower: Tensor, upper: Tensor) -> float:
+        """If positive, the anchor passes on the whole box."""
+        rooms = self._per_clause(self.rooms(anchor, lower, upper))
+        return float(rooms.min()) if len(rooms) else torch.inf
+
+    def rooms(self, anchor: Affine | None, lower: Tensor, upper: Tensor) -> Tensor:
+        """For each atom, a lower bound on its slack. With no anchor, only for those on inputs."""
+        lower, upper, count = lower.double(), upper.double(), len(self.atoms)
+        atom, index, weight = self.direct
+        noise = self.direct_spread + self.noise[atom] * weight.abs()
+        left, size = self.noise * self.bound.abs(), self.bound.abs()
+        rises = torch.zeros_like(left)
+        if anchor is not None:
+            through, constant, allowance = self._through(anchor, lower, upper)
+            left = left.index_add(0, self.own.atom, constant + allowance)
+            size = size.index_add(0, self.own.atom, constant.abs())
+            rises = rises.index_add(0, self.own.atom, constant.relu())
+            atom, index, weight, noise = map(torch.cat, zip((atom, index, weight, noise), through))
+        low, high = weight * lower[index], weight * upper[index]
+        size = size.index_add(0, atom, low.abs().maximum(high.abs()))
+        rises = rises.index_add(
+            0, atom, ((weight.sign() * lower[index]).maximum(weight.sign() * upper[index])).relu()
+        )
+        left = left + _highest(count, atom, index, weight, noise, lower, upper)
+        for (peak, of_outputs), atoms in self.peaks.items():
+            members = list(peak.members)
+            if not of_outputs:
+                left[atoms] += (peak.sign * (upper if peak.sign > 0 else lower)[members]).max()
+            elif anchor is not None:
+                top = (peak.sign * anchor.value[members].double()).max()
+                left[atoms] += torch.inf if anchor.slope[members].any() else -top
+        slack = (self.bound - left - self.least).nan_to_num(-torch.inf, neginf=-torch.inf)
+        is_lone = ~self.moves & self.is_exact
+        slack = slack.where((size < OVERFLOW) | is_lone, -torch.inf)
+        passes = (
+            (slack > 0)
+            | (self.closed & (slack == 0))
+            | (self.by_sign & (rises == 0) & (size < OVERFLOW))
+        )
+        rooms = slack.clamp(min=TIE).where(passes, slack.clamp(max=-TIE))
+        return rooms.where(~self.moves, -torch.inf) if anchor is None else rooms
+
+    def still_on(self, lower: Tensor, upper: Tensor) -> list[Gated]:
+        """The clauses that no input atom lets off on the whole box."""
+        is_off = (self._per_clause(self.rooms(None, lower, upper)) > 0).tolist()
+        return [clause for clause, off in zip(self.clauses, is_off) if not off]
+
+    def _per_clause(self, rooms: Tensor) -> Tensor:
+        blank = rooms.new_full((len(self.clauses),), -torch.inf)
+        return blank.scatter_reduce(0, self.clause, rooms[self.member], "amax")
+
+    def _through(
+        self, anchor: Affine, lower: Tensor, upper: Tensor
+    ) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
+        """What the terms on outputs become: terms on inputs with their noise, and for each a
+        constant and its allowance."""
+        atom, index, weight = self.own
+        value, slope, column = anchor.value.double(), anchor.slope.double(), anchor.column
+        ends = torch.cat([value[:, None], slope * lower[column], slope * upper[column]], 1)
+        slopes = slope.count_nonzero(1)
+        is_single = slopes + (value != 0) <= 1
+        is_copy = (slopes == 0) | (is_single & (slope.abs().sum(1) == 1))
+        has_one_sign = is_single | (ends >= 0).all(1) | (ends <= 0).all(1)
+        # Rounding is monotone, so one product that meets a `<=` exactly still does when rounded.
+        several = torch.zeros_like(self.bound).index_add(0, atom, (~is_single)[index].double())
+        is_monotone = (self.is_exact & self.closed & (several == 0))[atom]
+        rounds = ~(is_copy[index] | is_monotone)
+        error = (
+            rounds
+            * gamma(depth(slope.shape[1]) + 2, self.dtype)
+            * (1 + (self.dtype == torch.float64))
+        )
+        spread = self.own_spread
+        # A tolerance grows with an output's magnitude, which is known only if its terms agree.
+        spread = (spread * (1 + error)).where(
+            spread > 0, spread * (1 - 2 * error) * has_one_sign[index]
+        )
+        share = spread + weight.abs() * (self.noise[atom] + error) * 1.01
+        underflow = (
+            (rounds | ~self.is_exact[atom])
+            * (weight.abs() + 1)
+            * (slope.shape[1] + 1)
+            * floor(self.dtype)
+            * 2.0**-26
+        )
+        overflow = torch.where(ends.abs().sum(1)[index] < OVERFLOW, 0, torch.inf)
+        term, place = slope[index].nonzero(as_tuple=True)
+        slopes_used = slope[index[term], place]
+        through = (
+            atom[term],
+            column[index[term], place],
+            weight[term] * slopes_used,
+            share[term] * slopes_used.abs(),
+        )
+        return through, weight * value[index], share * value[index].abs() + underflow + overflow
+
+
+def _noise(least: float, outputs: int, inputs: int, dtype: torch.dtype) -> float:
+    """The check's own rounding, and in float64 this proof's, relative to the terms' size."""
+    if least == 0:
+        return 0.0
+    steps = depth(max(outputs, inputs)) + 1 if least < 0 else outputs + inputs
+    return gamma(steps + 3, dtype) + gamma(min(outputs + inputs, 2000) + 4, torch.float64)
+
+
+def _highest(
+    count: int,
+    atom: Tensor,
+    index: Tensor,
+    weight: Tensor,
+    noise: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+) -> Tensor:
+    """For each atom, the maximum over the box of `sum(weight * x[index] + noise * abs(x[index]))`.
+
+    It is a sum over the inputs, and straight on either side of zero in each.
+    """
+    keys, term = (atom * len(lower) + index).unique(return_inverse=True)
+    net, gross = (weight.new_zeros(len(keys)).index_add_(0, term, part) for part in (weight, noise))
+    low, high = lower[keys % len(lower)], upper[keys % len(lower)]
+    points = torch.stack([low, high, torch.zeros_like(low).clamp(low, high)])
+    highest = (net * points + gross * points.abs()).amax(0)
+    return weight.new_zeros(count).index_add_(0, keys // len(lower), highest)
+
+
+def _tensor(rows: Sequence) -> Tensor:
+    return torch.tensor(rows, dtype=torch.float64, device="cpu")

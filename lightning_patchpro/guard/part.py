@@ -1,0 +1,121 @@
+"""Serves like groups of outputs: check, project, check, fall back."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..portable import if_any, on_rows
+from .check import Clauses, Room, Situation
+from .methods.base import Method
+
+LANDING = 16.0
+"""A line aims this many allowances for rounding past the limit, so that its check passes."""
+
+
+class Fallbacks(NamedTuple):
+    """Outputs `[batch, outputs]` to try in turn where a projection fails.
+
+    Attributes:
+        is_sure: Whether one of them, or the method's sure output, is proved to pass.
+    """
+
+    outputs: Callable[[], Iterator[Tensor]]
+    is_sure: bool
+
+
+class Part:
+    """
+    Args:
+        outputs: `[groups, size]`: the places of each group's outputs.
+        total: How many outputs there are in all.
+    """
+
+    def __init__(
+        self, outputs: Tensor, total: int, clauses: Sequence[Clauses], method: Method
+    ) -> None:
+        self.groups, self.width = outputs.shape
+        self.places, self.clauses, self.method = outputs.flatten(), list(clauses), method
+        self.is_all = self.places.tolist() == list(range(total))
+        self.size = sum(one.size for one in clauses) + self.groups * method.size
+
+    def own(self, outputs: Tensor) -> Tensor:
+        """From `[batch, outputs]` to a row for each group."""
+        outputs = outputs if self.is_all else outputs.index_select(1, self.places)
+        return outputs if self.groups == 1 else outputs.reshape(-1, self.width)
+
+    def rooms(self, situation: Situation) -> list[Room]:
+        start = None if situation.faded_from is None else self.own(situation.faded_from)
+        return [one.room(situation, start) for one in self.clauses]
+
+    def met(self, rows: Tensor, rooms: Sequence[Room]) -> Tensor:
+        """`[rows, 1]`: 1 where the check passes."""
+        rows = rows.detach()
+        each = [one.worst(one.passing(rows, room), room) for one, room in zip(self.clauses, rooms)]
+        return each[0] if len(each) == 1 else torch.cat(each, 1).amin(1, keepdim=True)
+
+    def serve(
+        self, outputs: Tensor, situation: Situation, fallbacks: Fallbacks, skips: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The outputs `[batch, groups * size]`, and `[rows, 1]` whether the nearest was served."""
+        rows, rooms = self.own(outputs), self.rooms(situation)
+        met = self.met(rows, rooms)
+
+        def project(rows: Tensor, rooms: Sequence[Room]) -> tuple[Tensor, Tensor]:
+            point = self.method(rows, rooms, skips)
+            point = point.where((point - point).sum(1, keepdim=True) == 0.0, rows)  # on overflow
+            return point, self.met(point, rooms)
+
+        point, met = on_rows(met.flatten() <= 0.0, project, (rows, met), (rows, rooms), skips)
+        if point is not rows:
+            point, met = if_any(
+                met <= 0.0,
+                lambda: self._fall_back(rows, point, met, rooms, fallbacks),
+                (point, met),
+                skips,
+            )
+        return point if self.groups == 1 else point.reshape(-1, self.groups * self.width), met
+
+    def _fall_back(
+        self, rows: Tensor, point: Tensor, met: Tensor, rooms: Sequence[Room], fallbacks: Fallbacks
+    ) -> tuple[Tensor, Tensor]:
+        """The first that passes: the line from the projection to an anchor, or its end."""
+        offers = [] if (sure := self.method.sure(rows, rooms)) is None else [sure]
+        ends = (
+            []
+            if sure is not None and self.method.needs_no_anchor
+            else list(map(self.own, fallbacks.outputs()))
+        )
+        for end in ends:
+            offers += (
+                [end]
+                if self.method.is_closed_form
+                else [point + self.share(point, end, rooms) * (end - point), end]
+            )
+        served, done = point, met
+        for offer in offers:
+            served = served.where(done > 0.0, offer)
+            if offer is not offers[-1] or not fallbacks.is_sure:
+                done = done.maximum(self.met(offer, rooms))
+        served = served if fallbacks.is_sure else served.where(done > 0.0, rows)
+        detour, move = (
+            (served - start).detach().abs().amax(1, keepdim=True) for start in (point, rows)
+        )
+        return served, met.maximum((detour <= move * 0.01).to(met.dtype))
+
+    def share(self, start: Tensor, end: Tensor, rooms: Sequence[Room]) -> Tensor:
+        """`[rows, 1]`: how far along each line the last of its clauses comes true.
+
+        Atoms are linear along it, so there is a closed form. An OR can be true at both ends and
+        false between them, so the result still needs the check.
+        """
+        lefts = []
+        for one, room in zip(self.clauses, rooms):
+            slack, allowance = one.slack(start, room), one.allowance(start, room)
+            gain = one.slack(end, room) - slack
+            distance = allowance * (LANDING - 0.5) - slack
+            reaches = (gain > distance) & (gain > 2.0**-60)
+            left = (1.0 - distance.relu() / gain.where(reaches, 1.0) - 2.0**-24).where(reaches, 0.0)
+            lefts.append(one.worst(left.maximum(one.passing(start, room)), room))
+        return 1.0 - (lefts[0] if len(lefts) == 1 else torch.cat(lefts, 1).amin(1, keepdim=True))

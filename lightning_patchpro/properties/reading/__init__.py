@@ -1,0 +1,1 @@
+"""Reads a `Rule`'s function as clauses."""

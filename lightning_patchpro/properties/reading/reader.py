@@ -1,0 +1,174 @@
+"""Runs a rule's function on symbols, and then on real tensors, to see that it means the same."""
+
+import math
+import random
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..clauses import ALWAYS, NEVER, Atom, Clause
+from . import operations  # noqa: F401
+from .expressions import MAX_STEPS, Extreme, Multiplier, TrialPoint, steps_left, variable
+from .symbols import DUNDERS, Values, as_formulas, as_real, trial_point
+
+Shape = tuple[int, ...]
+Layout = Shape | dict[str, Shape] | None
+"""The shape of x, or of each of its named parts, which are flattened in turn. None has no x."""
+
+Function = Callable[[Any, Any], Any]
+
+WALKS, WALK = 2, 6
+"""From that many random points, the cross-check crosses up to that many limits each."""
+
+
+def read(function: Function, inputs: Layout, outputs: Shape, margin: float) -> tuple[Clause, ...]:
+    """Raises a ValueError that says what cannot be read."""
+    counts, chance = (size_of(inputs), math.prod(outputs)), random.Random(0)
+    point = [chance.gauss(0, 1) for _ in range(sum(counts))]  # input k is at `~k`
+    tokens = steps_left.set([MAX_STEPS]), trial_point.set(TrialPoint(point))
+
+    def symbols(numbers: Sequence[int], shape: Shape) -> Values:
+        values = Values.shaped([variable(k) for k in numbers], shape)
+        values.real = _tensor([point[k] for k in numbers], shape)
+        return values
+
+    try:
+        result = function(*_arguments(symbols, inputs, outputs))
+        formula = Extreme(True, as_formulas(result).listed())
+        clauses = list(dict.fromkeys(Multiplier(margin)(formula)))
+        _cross_check(function, inputs, outputs, Multiplier(0)(formula) if margin else clauses)
+    except (TypeError, AttributeError, LookupError, RuntimeError) as error:
+        raise ValueError(
+            f"{str(error).rstrip('.')}. help(Rule) lists what x and y can do"
+        ) from error
+    finally:
+        steps_left.reset(tokens[0])
+        trial_point.reset(tokens[1])
+    return tuple(clause or NEVER for clause in clauses) or (ALWAYS,)
+
+
+def size_of(inputs: Layout) -> int:
+    shapes = inputs.values() if isinstance(inputs, Mapping) else [] if inputs is None else [inputs]
+    return sum(map(math.prod, shapes))
+
+
+def _arguments(make: Callable[[Sequence[int], Shape], Any], inputs: Layout, outputs: Shape) -> Any:
+    x: Any = _NoInputs()
+    if isinstance(inputs, Mapping):
+        x, first = _Named(), 0
+        for name, shape in inputs.items():
+            x[name] = make([~k for k in range(first, first + math.prod(shape))], shape)
+            first += math.prod(shape)
+    elif inputs is not None:
+        x = make([~k for k in range(math.prod(inputs))], inputs)
+    return x, make(range(math.prod(outputs)), outputs)
+
+
+class _NoInputs:
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise ValueError("it reads x, whose shape is not known. Pass input_shape")
+
+    __getattr__ = __len__ = __iter__ = _refuse
+    __array_ufunc__ = None
+
+    @classmethod
+    def __torch_function__(cls, *_: Any, **__: Any) -> Any:
+        cls()._refuse()
+
+
+class _Named(dict[str, Any]):
+    def __missing__(self, key: Any) -> Any:
+        raise ValueError(f"x has no part {key!r}. input_shape names {', '.join(map(repr, self))}")
+
+
+class _Real(Tensor):
+    """A float64 tensor that, like a symbol, takes lists, arrays and float32 as operands."""
+
+    __array_ufunc__ = None
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "").strip("_")
+        with torch._C.DisableTorchFunctionSubclass():
+            args, kwargs = as_real(name, args), as_real(name, kwargs or {})
+        result = super().__torch_function__(func, types, args, kwargs)
+        return result[0] if name in ("max", "min") and "axis" in kwargs else result
+
+
+def _lenient(name: str) -> Callable[..., Any]:
+    def method(self: Tensor, *others: Any) -> Any:
+        with torch._C.DisableTorchFunctionSubclass():
+            result = getattr(Tensor, name)(*as_real(name.strip("_"), (self, *others)))
+        return result.as_subclass(_Real)
+
+    return method
+
+
+for _name in DUNDERS:
+    setattr(_Real, _name, _lenient(_name))
+    setattr(_NoInputs, _name, _NoInputs._refuse)
+
+
+def _tensor(values: Sequence[float], shape: Shape) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu").view(shape)
+
+
+def _cross_check(function: Function, inputs: Layout, outputs: Shape, clauses: list[Clause]) -> None:
+    """Each step of a walk crosses the limit that decides the rule, so both sides are tried."""
+    chance, count = random.Random(1), size_of(inputs) + math.prod(outputs)
+    for _ in range(WALKS):
+        point = [chance.gauss(0, 1) for _ in range(count)]
+        for step in range(WALK):
+            excess, size, atom = _deciding(clauses, point)
+
+            def tensors(numbers: Sequence[int], shape: Shape, point: list[float] = point) -> Tensor:
+                return _tensor([point[k] for k in numbers], shape).as_subclass(_Real)
+
+            if abs(excess) > 1e-9 * size and (excess < 0) != _holds(
+                function(*_arguments(tensors, inputs, outputs))
+            ):
+                raise ValueError(
+                    "on real tensors it gives another answer than we read. Let it depend on the "
+                    "values of x and y alone, and not on their type, on chance or on state"
+                )
+            terms = [] if atom is None else [*atom.outputs, *((~k, w) for k, w in atom.inputs)]
+            if not terms:
+                break
+            past = math.copysign(size * (1e-6 if step % 3 else chance.random()), excess)
+            length = (excess + past) / sum(weight**2 for _, weight in terms)
+            for k, weight in terms:
+                point[k] -= length * weight
+
+
+def _holds(result: Any) -> bool:
+    if isinstance(result, list | tuple):
+        return all(map(_holds, result))
+    return bool(torch.as_tensor(result).all())
+
+
+def _deciding(clauses: list[Clause], point: list[float]) -> tuple[float, float, Atom | None]:
+    """The best atom of the worst clause, with its excess and the size of its terms."""
+    known: dict[int, tuple[float, float, Atom | None]] = {}
+    tops: dict[Any, float] = {}
+
+    def measure(atom: Atom) -> tuple[float, float, Atom | None]:
+        if id(atom) not in known:
+            terms = [w * point[k] for k, w in atom.outputs] + [
+                w * point[~k] for k, w in atom.inputs
+            ]
+            if (peak := atom.peak) is not None:
+                if (key := (peak, not terms)) not in tops:
+                    tops[key] = max(peak.sign * point[k if terms else ~k] for k in peak.members)
+                terms.append(-tops[key] if terms else tops[key])
+            excess = sum(terms) - atom.limit
+            is_tie = not excess and peak is not None and atom.outputs  # the argmax itself
+            known[id(atom)] = excess + bool(is_tie), sum(map(abs, terms)) + abs(atom.limit), atom
+        return known[id(atom)]
+
+    def first(one: tuple[float, float, Atom | None]) -> float:
+        return one[0]
+
+    each = (min(map(measure, clause), key=first, default=(1.0, 0.0, None)) for clause in clauses)
+    return max(each, key=first, default=(-1.0, 0.0, None))

@@ -1,0 +1,260 @@
+"""Makes a method of the user's own object keep the rules.
+
+The object gets one attribute, which shadows the method. Hooks would miss libraries that call
+`self.forward`, or another method. That attribute is an ordinary object and not a closure, so a
+copy or a pickle of the model holds its own, which calls the copy.
+"""
+
+import copy
+import inspect
+import pickle
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..base.adapter import Key, picked, replaced
+
+Correct = Callable[[Tensor, Any], tuple[Tensor, Tensor]]
+"""From a tensor and what the rules read: the tensor to return, and which of its rows changed."""
+
+
+class Handle:
+    """One guard on one method. It is also a context manager, which removes the guard.
+
+    Attributes:
+        latest: One bool for each row of the last call: whether it was changed. It stays on its
+            device, for `metrics.ChangedShare`.
+    """
+
+    def __init__(
+        self, method: "Guarded", correct: Correct, output: Key, x: Callable[..., Any] | None
+    ) -> None:
+        self._method, self._correct, self._output, self._x = method, correct, output, x
+        self._rows = torch.zeros((), dtype=torch.long, device="cpu")
+        self._changed: dict[torch.device, Tensor] = {}
+        self.latest = torch.zeros(0, dtype=torch.bool, device="cpu")
+
+    @property
+    def rows(self) -> int:
+        """How many rows the guard has seen."""
+        self._warn_if_lost()
+        return int(self._rows)
+
+    @property
+    def changed(self) -> int:
+        """How many of them it has changed. Only this read waits for a GPU."""
+        self._warn_if_lost()
+        return sum(map(int, self._changed.values()))
+
+    def remove(self) -> None:
+        """With the last guard gone, the object is as it was."""
+        self._method.remove(self)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.remove()
+
+    def __repr__(self) -> str:
+        rows, changed, method = int(self._rows), sum(map(int, self._changed.values())), self._method
+        seen = f"changed {changed:,} of {rows:,} rows ({changed / max(rows, 1):.1%})"
+        if rows == 0:
+            seen = "never called. Does the library call another method?"
+        elif 2 * changed > rows:
+            seen += ". Are the rule and the outputs in the same units?"
+        state = (
+            ", removed"
+            if self not in method.handles
+            else ""
+            if method.is_in_place()
+            else ", overwritten"
+        )
+        return f"<guard on {type(method.owner).__name__}.{method.name}{state}: {seen}>"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Handle":
+        memo[id(self)] = twin = object.__new__(Handle)
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self._x if inspect.isfunction(self._x) else None)
+        except (pickle.PicklingError, AttributeError) as error:
+            raise pickle.PicklingError(
+                f"The model cannot be pickled, as the x= of its guard cannot ({error}). Pass a "
+                "function that is defined with def at the top of a module, and not a lambda."
+            ) from error
+        total = torch.tensor(sum(map(int, self._changed.values())), device="cpu")
+        return {**vars(self), "_changed": {total.device: total}, "latest": self.latest.cpu()}
+
+    def _apply(self, result: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        tensor = picked(result, self._output)
+        x = (
+            self._method.first(arguments, keywords)
+            if self._x is None
+            else self._x(*arguments, **keywords)
+        )
+        served, changed = self._correct(tensor, x)
+        if not torch.compiler.is_exporting():
+            self.latest, self._rows = changed, self._rows + changed.shape[0]
+            self._changed[changed.device] = changed.sum() + self._changed.get(changed.device, 0)
+        if tensor is result:
+            return served
+        return replaced(result, "logits" if self._output is None else self._output, served)
+
+    def _warn_if_lost(self) -> None:
+        if self in self._method.handles and not self._method.is_in_place():
+            warnings.warn(
+                f"{self._method.name} was overwritten, and the guard with it. Attach it again.",
+                stacklevel=3,
+            )
+
+
+class Guarded:
+    """Stands in for a bound method, with its signature, name and code.
+
+    It has no `__func__`, so that nobody takes the bare function and binds it again.
+    """
+
+    def __init__(self, owner: Any, name: str) -> None:
+        self.owner, self.name = owner, name
+        self.shadowed = vars(owner).get(name)
+        self.handles: list[Handle] = []
+        parameters = list(self.__signature__.parameters) if self.__signature__ else []
+        self.first_name = parameters[0] if parameters else ""
+
+    @property
+    def __wrapped__(self) -> Any:
+        if self.shadowed is not None:
+            return self.shadowed
+        found = inspect.getattr_static(type(self.owner), self.name, None)
+        return (
+            type(self.owner).__getattr__(self.owner, self.name)
+            if found is None
+            else found.__get__(self.owner, type(self.owner))
+        )
+
+    @property
+    def __signature__(self) -> inspect.Signature | None:
+        try:
+            return inspect.signature(self.__wrapped__)
+        except ValueError:  # a built-in has none
+            return None
+
+    @property
+    def __doc__(self) -> Any:  # type: ignore[override]
+        return self.__wrapped__.__doc__
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (
+            "__name__",
+            "__qualname__",
+            "__code__",
+            "__self__",
+            "__annotations__",
+            "__globals__",
+        ):
+            raise AttributeError(name)
+        return getattr(self.__wrapped__, name)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        result = self.__wrapped__(*arguments, **keywords)
+        for handle in self.handles:
+            result = handle._apply(result, arguments, keywords)
+        return result
+
+    def first(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        return arguments[0] if arguments else keywords.get(self.first_name)
+
+    def is_in_place(self) -> bool:
+        """Whether the object's method is this one, or says that it wraps this one."""
+        current = vars(self.owner).get(self.name)
+        return inspect.unwrap(current, stop=lambda one: one is self) is self  # type: ignore[arg-type]
+
+    def remove(self, handle: Handle) -> None:
+        self.handles = [one for one in self.handles if one is not handle]
+        if not self.handles and vars(self.owner).get(self.name) is self:
+            del vars(self.owner)[self.name]
+            if self.shadowed is not None:
+                vars(self.owner)[self.name] = self.shadowed
+
+
+def attach(
+    model: Any, name: str, correct: Correct, output: Key, x: Callable[..., Any] | None
+) -> Handle:
+    """Guards on one method apply in the order in which they came."""
+    _check(model, name)
+    if x is not None and not callable(x):
+        raise TypeError(
+            f"x must be a function of the call's arguments, but got {type(x).__name__}."
+        )
+    present = vars(model).get(name)
+    method = (
+        present if isinstance(present, Guarded) and present.owner is model else Guarded(model, name)
+    )
+    handle = Handle(method, correct, output, x)
+    method.handles = [*method.handles, handle]
+    vars(model)[name] = method
+    try:
+        if getattr(model, name) is not method:
+            raise ValueError(
+                f"{type(model).__name__}.{name} is a property or is redirected, so a guard "
+                "there would be bypassed. Attach to the object that it comes from."
+            )
+        if not _is_kept(model, name):
+            warnings.warn(
+                f"A copy or a pickle of this {type(model).__name__} leaves {name} out, and "
+                "the guard with it. Attach it again there.",
+                stacklevel=4,
+            )
+    except BaseException:
+        handle.remove()
+        raise
+    return handle
+
+
+def changed_rows(before: Tensor, after: Tensor) -> Tensor:
+    """Both are flat. A NaN that stays has not changed."""
+    return ((after != before) & (after == after)).any(1)
+
+
+def _check(model: Any, name: str) -> None:
+    kind = type(model).__name__
+    if isinstance(model, torch.jit.ScriptModule | type) or not hasattr(model, "__dict__"):
+        raise TypeError(
+            f"A guard cannot be attached to a {kind}, whose own calls would bypass it. Attach to "
+            "an instance of an ordinary class, or call the guard on what it returns."
+        )
+    if name.startswith("__") and name.endswith("__"):
+        raise ValueError(
+            f"Python looks {name} up on the class, and would bypass the guard. Attach to the "
+            "method that it calls, such as forward."
+        )
+    if isinstance(getattr(model, name, None), torch.nn.Module):
+        raise ValueError(f"{name} is a submodule. Attach to model.{name} itself.")
+    if (
+        not callable(getattr(model, name, None))
+        or getattr(getattr(model, name), "__name__", "") == "_forward_unimplemented"
+    ):
+        methods = [
+            key
+            for base in type(model).__mro__
+            if base is not torch.nn.Module
+            for key, value in vars(base).items()
+            if inspect.isfunction(value) and not key.startswith("__")
+        ]
+        raise ValueError(
+            f"{kind} has no method {name!r}. It has {', '.join(list(dict.fromkeys(methods))[:40])}."
+        )
+
+
+def _is_kept(model: Any, name: str) -> bool:
+    try:
+        state = model.__getstate__()
+    except Exception:  # such an object cannot be copied silently either
+        return True
+    return not isinstance(state, dict) or name in state

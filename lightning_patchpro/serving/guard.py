@@ -1,0 +1,310 @@
+"""The guard on its own: rules on any tensor, with no model and no training."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NoReturn, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..bounds.precision import full_precision
+from ..guard.anchors.anchors import Anchors
+from ..guard.anchors.cover import prove_anchors
+from ..guard.enforcer import Enforcer, Proofs, Served, in_turns
+from ..guard.plan import Style
+from ..portable import moved
+from ..properties.arguments import as_float64
+from ..properties.outputs import OutputSpace
+from ..properties.overlaps import Overlaps
+from ..properties.regions import Regions, has_shape
+from ..properties.rule import Rule
+from ..repair.certificate import Certificate
+from .attaching import Handle, attach, changed_rows
+from .explanation import Explanation, distance
+from .export.onnx_file import export_guard
+from .shapes import Shapes
+from .sources import read_properties
+from .storage import folder, saved
+from .storage.files import PathLike, write_file
+from .tracing import NO_TRACING, may_skip, refuse_tracing
+from .trials import trial_outputs, trial_points
+
+CPU = torch.device("cpu")
+
+
+class Guard(nn.Module):
+    """Moves outputs to the nearest that keep the rules. An output that keeps them keeps its bits.
+
+    It is proved as it is made, and a property that cannot be raises with the reason. It has no
+    state, and gradients are those of the projection, so a network can be trained through it.
+
+    Args:
+        properties: As for `PatchRepairModule`.
+        output_shape: Of one y. Those are the last axes of what it is given, and all others are
+            rows.
+        input_shape: Of one x, or a dict with the shape of each named part. It is needed if a rule
+            reads x and has no box to show its shape.
+        scale: For each output, the size of a change that counts as 1.
+
+    >>> guard = Guard(Rule(lambda x, y: (y >= 0) & (y.sum() == 1)), (3,))
+    >>> guard(torch.tensor([[1.0, 0.5, -1.0]]))
+    tensor([[0.7500, 0.2500, 0.0000]])
+    """
+
+    def __init__(
+        self,
+        properties: Any,
+        output_shape: int | Sequence[int],
+        input_shape: int | Sequence[int] | Mapping[str, Any] | None = None,
+        scale: Any = None,
+    ) -> None:
+        super().__init__()
+        listed = read_properties(properties)
+        if input_shape is None:
+            input_shape = max(
+                (one.shape for one in listed if has_shape(one)), key=len, default=None
+            )
+        shapes = Shapes.of(output_shape, input_shape)
+        listed = [one.over(shapes.inputs) if isinstance(one, Rule) else one for one in listed]
+        with torch.inference_mode(False):
+            regions = Regions.of(listed, shapes.flat_inputs, OutputSpace(shapes.outputs))
+        self._begin(regions, shapes, None if scale is None else _as_scale(scale, shapes), {})
+
+    def _begin(
+        self,
+        regions: Regions,
+        shapes: Shapes,
+        scale: list[float] | None,
+        anchors: dict[torch.dtype, Anchors],
+    ) -> None:
+        # In a tuple, so that they are no submodules: the model that holds us gains no state.
+        self._proof = (regions, anchors)
+        self._shapes, self._scale = shapes, scale
+        self._enforcers: dict[tuple[torch.dtype, torch.device], Enforcer] = {}
+        self._certificates: dict[torch.dtype, Certificate] = {}
+        dtype, certificate = torch.float32, self._certified(torch.float32)
+        if not certificate.proved.all() and not any(
+            r.startswith("impossible") for r in certificate.reason
+        ):
+            dtype = torch.float64 if self._certified(torch.float64).proved.all() else dtype
+        self._dtype = dtype
+        self._enforcer(dtype, CPU)
+        for note in self._certified(dtype).notes:
+            warnings.warn(note, stacklevel=3)
+
+    @property
+    def certificate(self) -> Certificate:
+        """The verdicts, which are all `"proved"`."""
+        certificate = self._certified(self._dtype)
+        if self._dtype == torch.float32:
+            return certificate
+        return replace(certificate, notes=(*certificate.notes, "It is proved for float64 alone."))
+
+    def forward(self, y: Tensor, *, x: Any = None) -> Tensor:
+        """In the type of `y`; half types come back as float32.
+
+        Args:
+            y: `[*rows, *output_shape]`.
+            x: `[*rows, *input_shape]`, or a dict of such parts. Its rows may be just the first of
+                those axes, as one input may have an output for each step of a horizon.
+        """
+        return self._run(y, x, explains=False)[2].outputs.reshape(y.shape)
+
+    def explain(self, y: Tensor, *, x: Any = None) -> Explanation:
+        """The same, with what was done to each row."""
+        outputs, inputs, served = self._run(y, x, explains=True)
+        enforcer, rows = self._enforcer(outputs.dtype, outputs.device), self._shapes.rows(y)
+        first, met = enforcer.examine(served.outputs, inputs, self._proof[0])
+        assert served.nearest is not None
+        change = distance(outputs.detach(), served.outputs.detach())
+        region, anchored = first.where(first < enforcer.count, -1), served.nearest[:, 0] <= 0
+        return Explanation(
+            region.view(rows),
+            change.view(rows),
+            served.outputs.reshape(y.shape),
+            met.view(rows),
+            anchored.view(rows),
+        )
+
+    def attach(
+        self,
+        model: Any,
+        method: str = "forward",
+        output: int | str | None = None,
+        x: Callable[..., Any] | None = None,
+    ) -> Handle:
+        """Make one of the model's methods keep the rules, until `remove()` is called on the result.
+
+        Args:
+            output: The tensor to guard, if the method returns several: an index or a key.
+            x: Gets the call's own arguments, and returns what the rules read as x. By default that
+                is the first argument.
+        """
+        return attach(model, method, self._corrected, output, x)
+
+    def trial_inputs(self, count: int = 200) -> dict[str, Tensor]:
+        """Inputs for the exported file, by name, that exercise every rule. See `meets`."""
+        regions = self._proof[0]
+        points = trial_points(regions, max(count, 2 * len(regions))).to(self._dtype)
+        parts = (
+            {}
+            if self._enforcer(self._dtype, CPU).indicator.is_constant
+            else self._shapes.split(points)
+        )
+        return {"y": trial_outputs(len(points), self._shapes.outputs).to(self._dtype), **parts}
+
+    def meets(self, y: Any, *, x: Any = None) -> Tensor:
+        """For each row of outputs from anywhere, such as another runtime: whether it keeps the
+        rules as it is."""
+        outputs = self._shapes.flat_y(y := y if isinstance(y, Tensor) else torch.tensor(y))
+        enforcer = self._enforcer(outputs.dtype, outputs.device)
+        inputs = self._shapes.flat_x(x, y, outputs, is_read=not enforcer.indicator.is_constant)
+        return enforcer.examine(outputs, inputs, self._proof[0])[1].view(self._shapes.rows(y))
+
+    def save(self, path: PathLike) -> None:
+        """Write the guard into a folder, local or remote."""
+        manifest, tensors = saved.pack_guard(*self._proof, self._shapes, self._scale)
+        folder.write(path, manifest, tensors, {}, lambda: self._exported(None, None))
+
+    @staticmethod
+    def load(path: PathLike) -> "Guard":
+        """Read a saved guard, and prove it again."""
+        stored, guard = folder.read(path), Guard.__new__(Guard)
+        nn.Module.__init__(guard)
+        guard._begin(*saved.unpack_guard(stored.manifest, stored.tensors, f"The guard in {path}"))
+        return guard
+
+    def export_onnx(
+        self, path: PathLike, static: bool | None = None, dtype: torch.dtype | None = None
+    ) -> None:
+        """Write an ONNX file from `y`, and `x` or its named parts, to `guarded`.
+
+        Args:
+            static: As for `RepairedNetwork.export_onnx`.
+            dtype: Of all those. By default float32, or float64 after `.double()`.
+        """
+        write_file(path, self._exported(static, dtype))
+
+    def extra_repr(self) -> str:
+        return f"{len(self._proof[0])} properties, output_shape={self._shapes.outputs}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        on_cpu = {key: one for key, one in self._enforcers.items() if key[1] == CPU}
+        return {**super().__getstate__(), "_enforcers": on_cpu}
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(NO_TRACING)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        """There is nothing to move. But the plan is made now, as a compiler could not make it."""
+        like = fn(torch.zeros(0, dtype=self._dtype, device=CPU))
+        dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
+        if like.device.type != "meta" and self._certified(dtype).proved.all():
+            self._dtype = dtype
+            self._enforcer(dtype, like.device)
+        return self
+
+    def _run(self, y: Tensor, x: Any, *, explains: bool) -> tuple[Tensor, Tensor, Served]:
+        """The flat outputs and inputs, and what is served."""
+        refuse_tracing(y)
+        outputs = self._shapes.flat_y(y)
+        enforcer = self._enforcer(outputs.dtype, outputs.device)
+        if enforcer.is_bare and not explains:
+            return outputs, outputs, enforcer.serve(outputs, outputs, False)
+        inputs = self._shapes.flat_x(x, y, outputs, is_read=not enforcer.indicator.is_constant)
+        if not torch.compiler.is_compiling() and outputs.shape[0] == 0:
+            return outputs, inputs, Served(outputs, outputs[:, :1])
+        skips = may_skip(outputs, enforcer.is_cheap, enforcer.size)
+
+        def some(outputs: Tensor, inputs: Tensor) -> Served:
+            return enforcer.serve(outputs, inputs, skips, explains=explains)
+
+        with full_precision(outputs.device, direct_convolutions=False):
+            return outputs, inputs, in_turns(some, enforcer.rows_at_a_time, outputs, inputs)
+
+    def _corrected(self, y: Tensor, x: Any) -> tuple[Tensor, Tensor]:
+        outputs, _, served = self._run(y, x, explains=False)
+        return served.outputs.reshape(y.shape), changed_rows(outputs, served.outputs)
+
+    def _exported(self, static: bool | None, dtype: torch.dtype | None) -> bytes:
+        if dtype not in (None, torch.float32, torch.float64):
+            raise ValueError(f"A guard works in float32 or float64, and not in {dtype}.")
+        return export_guard(
+            self._enforcer(dtype or self._dtype, CPU), self._proof[0], self._shapes, static
+        )
+
+    def _enforcer(self, dtype: torch.dtype, device: torch.device) -> Enforcer:
+        if (dtype, device) not in self._enforcers:
+            if torch.compiler.is_compiling():
+                _refuse_to_plan(dtype, device)
+            with torch.inference_mode(False):
+                made = (
+                    self._planned(dtype)
+                    if device == CPU
+                    else moved(self._enforcer(dtype, CPU), device)
+                )
+            self._enforcers[dtype, device] = made
+        return self._enforcers[dtype, device]
+
+    def _planned(self, dtype: torch.dtype) -> Enforcer:
+        (regions, anchors), certificate = self._proof, self._certified(dtype)
+        for region, reason in enumerate(certificate.reason):
+            if reason:
+                raise ValueError(f"Cannot prove {regions.title(region)}: {reason}")
+        proved, space = certificate.proved, OutputSpace(self._shapes.outputs)
+        style = Style(dtype, inside=False, scale=self._scale)
+        return Enforcer(
+            regions,
+            Overlaps.of(regions),
+            space,
+            anchors[dtype],
+            Proofs(~proved, proved, proved),
+            style,
+        )
+
+    @torch.inference_mode(False)
+    def _certified(self, dtype: torch.dtype) -> Certificate:
+        if dtype not in self._certificates:
+            (regions, anchors), space = self._proof, OutputSpace(self._shapes.outputs)
+            overlaps = Overlaps.of(regions)
+            if dtype not in anchors:
+                from ..guard.anchors.finding import find_anchors  # a server needs no solver
+
+                anchors[dtype] = find_anchors(
+                    regions, overlaps, space, torch.zeros_like(regions.label).bool(), dtype
+                )
+            margin, notes = prove_anchors(regions, overlaps, anchors[dtype], space)
+            proved = (margin > 0).tolist()
+            self._certificates[dtype] = Certificate(
+                status=tuple("proved" if one else "unproved" for one in proved),
+                margin=margin,
+                boxes=torch.zeros_like(regions.label),
+                names=tuple(regions.names),
+                by=tuple("anchor" * one for one in proved),
+                reason=tuple(
+                    "" if one else anchors[dtype].reasons.get(k, "its anchors do not meet it.")
+                    for k, one in enumerate(proved)
+                ),
+                notes=notes,
+            )
+        return self._certificates[dtype]
+
+
+def _refuse_to_plan(dtype: torch.dtype, device: torch.device) -> NoReturn:
+    raise RuntimeError(
+        f"Before compiling or exporting a guard, call its .to({str(device)!r}, {dtype})."
+    )
+
+
+def _as_scale(scale: Any, shapes: Shapes) -> list[float]:
+    values = as_float64(scale, "scale")
+    try:
+        values = values.expand(shapes.outputs or (1,))
+    except RuntimeError:
+        raise ValueError(
+            f"scale has shape {list(values.shape)}, and one y has {list(shapes.outputs)}."
+        ) from None
+    if not (values > 0).all():
+        raise ValueError(f"scale must be positive, but holds {values.min():g}.")
+    return values.flatten().tolist()

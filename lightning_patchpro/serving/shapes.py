@@ -1,0 +1,121 @@
+"""Turns what a `Guard` is given into flat rows."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Of one y, and of one x or each of its named parts. `inputs` is None if there is no x."""
+
+    outputs: Shape
+    inputs: Shape | dict[str, Shape] | None
+
+    @staticmethod
+    def of(outputs: Any, inputs: Any) -> "Shapes":
+        if isinstance(inputs, Mapping) and inputs:
+            inputs = {
+                str(name): _as_shape(one, f"input_shape[{name!r}]") for name, one in inputs.items()
+            }
+        elif inputs is not None:
+            inputs = _as_shape(inputs, "input_shape")
+        return Shapes(_as_shape(outputs, "output_shape"), inputs)
+
+    @property
+    def parts(self) -> dict[str, Shape]:
+        return (
+            self.inputs
+            if isinstance(self.inputs, dict)
+            else {}
+            if self.inputs is None
+            else {"x": self.inputs}
+        )
+
+    @property
+    def flat_inputs(self) -> Shape:
+        """The shape that the regions have. With no x, it is one input that no rule reads."""
+        if isinstance(self.inputs, tuple):
+            return self.inputs or (1,)
+        return (max(1, sum(map(math.prod, self.parts.values()))),)
+
+    def rows(self, y: Tensor) -> Shape:
+        return tuple(y.shape[: y.ndim - len(self.outputs)])
+
+    def split(self, points: Tensor) -> dict[str, Tensor]:
+        """Flat inputs as their parts."""
+        columns = points.split([math.prod(shape) for shape in self.parts.values()] or [1], 1)
+        return {
+            name: part.reshape(-1, *shape)
+            for (name, shape), part in zip(self.parts.items(), columns)
+        }
+
+    def flat_y(self, y: Any) -> Tensor:
+        if not isinstance(y, Tensor) or not y.is_floating_point():
+            raise TypeError(
+                f"y must be a tensor of floats, but is {getattr(y, 'dtype', type(y).__name__)}."
+            )
+        if y.ndim < len(self.outputs) or y.shape[y.ndim - len(self.outputs) :] != self.outputs:
+            raise ValueError(
+                f"y has shape {list(y.shape)}, which must end in the output_shape, "
+                f"{list(self.outputs)}."
+            )
+        y = y if y.dtype in (torch.float32, torch.float64) else y.float()
+        return y.reshape(-1, math.prod(self.outputs))
+
+    def flat_x(self, x: Any, y: Tensor, outputs: Tensor, *, is_read: bool) -> Tensor:
+        """With a row for each row of `outputs`, and in their type."""
+        if not is_read:
+            return outputs.new_zeros(outputs.shape[0], 1)
+        if isinstance(x, Mapping) and not isinstance(self.inputs, dict):
+            x = x.get("x")
+        if x is None or isinstance(x, Mapping) != isinstance(self.inputs, dict):
+            wanted = (
+                f"a dict of {', '.join(self.parts)}"
+                if isinstance(self.inputs, dict)
+                else "a tensor"
+            )
+            raise ValueError(
+                f"The rules read x. Pass it by keyword, as {wanted}: guard(y, x=x). In "
+                "attach, x= is a function that returns that."
+            )
+        given = x if isinstance(x, Mapping) else {"x": x}
+        if missing := [name for name in self.parts if name not in given]:
+            raise ValueError(
+                f"x lacks {missing[0]!r}. It has {list(given)}, and needs {list(self.parts)}."
+            )
+        columns = [self._flat_part(name, given[name], y, outputs) for name in self.parts]
+        return columns[0] if len(columns) == 1 else torch.cat(columns, 1)
+
+    def _flat_part(self, name: str, part: Any, y: Tensor, outputs: Tensor) -> Tensor:
+        shape, rows = self.parts[name], self.rows(y)
+        if not isinstance(part, Tensor):
+            part = torch.as_tensor(part, dtype=outputs.dtype)
+        own = part.ndim - len(shape)
+        if not 0 <= own <= len(rows) or part.shape != (*rows[:own], *shape):
+            label = f"x[{name!r}]" if isinstance(self.inputs, dict) else "x"
+            raise ValueError(
+                f"{label} has shape {list(part.shape)}, and y has {list(y.shape)}. It must be "
+                f"{[*rows, *shape]}, or have only the first of those {len(rows)} axes of rows."
+            )
+        if part.dtype == torch.float64 != outputs.dtype:
+            raise TypeError(
+                "x is float64 and y is not, so the proof would be of other numbers. Pass x.float()."
+            )
+        part = part.to(outputs).reshape(*rows[:own], *[1] * (len(rows) - own), math.prod(shape))
+        return part.expand(*rows, -1).reshape(-1, math.prod(shape))
+
+
+def _as_shape(value: Any, name: str) -> Shape:
+    shape = (value,) if isinstance(value, int) else value
+    if not isinstance(shape, tuple | list) or not all(isinstance(n, int) and n > 0 for n in shape):
+        raise ValueError(
+            f"{name} must be a shape such as (7,), with no batch axis, but got {value!r}."
+        )
+    return tuple(shape)
