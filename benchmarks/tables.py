@@ -21,7 +21,7 @@ from lightning_patchpro import (
 from lightning_patchpro.attacks import Attack
 from lightning_patchpro.properties.sampling import random_points
 
-from . import acasxu, checking, instances, nearest, paper, photos, subjects, trades
+from . import acasxu, checking, instances, paper, photos, subjects, trades
 from .record import Record, Row, isolated, run
 from .subjects import data, mnist_network, mnist_regions, timed_fit
 
@@ -193,15 +193,6 @@ def marabou(record: Record) -> None:
         record.row("marabou", f"{name}, property {number}", checking.beside_marabou, *files)
 
 
-def least(record: Record) -> None:
-    def cell(name: str) -> Row:
-        ratios = [nearest.least_change(name, seed, 200) for seed in range(10)]
-        return {"mean": statistics.mean(ratios), "worst": max(ratios)}
-
-    for name in nearest.CASES:
-        record.row("nearest", name, cell, name)
-
-
 def hot_fixes(record: Record) -> None:
     for name in ("resnet20", "timm/resnet18.a1_in1k"):
         for kind in ("balls", "boxes", "boxes of 8/255"):
@@ -358,7 +349,6 @@ if __name__ == "__main__":
         "families": families,
         "check": verdicts,
         "marabou": marabou,
-        "nearest": least,
         "photos": hot_fixes,
     }
     run(

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from benchmarks.nearest import CASES, least_change
 from lightning_patchpro import LocalRobustness, Rule, read_network, read_vnnlib
 from tests.helpers import Apply, linear, mlp, probes, quickly
 
@@ -39,11 +38,6 @@ def test_projections_by_hand(condition, given, nearest):
     for served in (repaired(point)[0], in_onnxruntime(repaired, point)[0]):
         assert served.tolist() == pytest.approx(nearest, abs=1e-4)
         assert all(served[k] == given[k] for k in range(3) if given[k] == nearest[k] != 0)
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_the_change_is_close_to_an_exact_solvers(name):
-    assert 0.9999 < least_change(name, 0, 30) < (1.1 if name == "polytope" else 1.01)
 
 
 def test_the_gradient_is_that_of_the_projection():

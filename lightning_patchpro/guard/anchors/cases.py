@@ -12,6 +12,7 @@ from ..groups import NO_GATE, Gated, outputs_of, patterned, probabilities
 from ..methods.decisions import choice_of
 from .cover import Case, Cover
 from .demand import Affine
+from .guesses import along_null_space
 from .solver import Face, GaveUp, Solution, candidates
 
 MAX_WORK = 500_000
@@ -110,8 +111,15 @@ class Cases:
         is_decided, winners = decided([clause for clause, _, _ in clauses])
         if winners is not None and self.cover.space.softmax is None:
             yield winners
-        if winners is not None or not is_decided:
-            yield from candidates(self.faces(case, clauses), unit(self.cover.dtype))
+        if winners is None and is_decided:
+            return
+        faces = self.faces(case, clauses)
+        try:
+            yield from candidates(faces, unit(self.cover.dtype))
+        except GaveUp:
+            yield from along_null_space(faces)
+            raise
+        yield from along_null_space(faces)
 
 
 def decided(clauses: Sequence[Gated]) -> tuple[bool, Solution | None]:

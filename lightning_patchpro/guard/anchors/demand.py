@@ -132,11 +132,13 @@ class Demand:
             * (1 + (self.dtype == torch.float64))
         )
         spread = self.own_spread
-        # A tolerance grows with an output's magnitude, which is known only if its terms agree.
-        spread = (spread * (1 + error)).where(
-            spread > 0, spread * (1 - 2 * error) * has_one_sign[index]
-        )
-        share = spread + weight.abs() * (self.noise[atom] + error) * 1.01
+        # A tolerance grows with an output's magnitude. That is the sum of its terms' if they agree
+        # in sign, and else at least its constant's less the others'.
+        is_led = ~has_one_sign & (value.abs() > ends[:, 1:].abs().sum(1))
+        noise = weight.abs() * (self.noise[atom] + error) * 1.01
+        grown, shrunk = spread.abs() * (1 + error), spread * (1 - 2 * error)
+        own = noise + grown.where(spread > 0, shrunk * (has_one_sign | is_led)[index])
+        share = (noise + grown).where(is_led[index], own)
         underflow = (
             (rounds | ~self.is_exact[atom])
             * (weight.abs() + 1)
@@ -153,7 +155,7 @@ class Demand:
             weight[term] * slopes_used,
             share[term] * slopes_used.abs(),
         )
-        return through, weight * value[index], share * value[index].abs() + underflow + overflow
+        return through, weight * value[index], own * value[index].abs() + underflow + overflow
 
 
 def _noise(least: float, outputs: int, inputs: int, dtype: torch.dtype) -> float:

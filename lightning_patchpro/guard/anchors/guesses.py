@@ -1,10 +1,13 @@
-"""Anchors in closed form, for all regions at once. They are checked like any other."""
+"""Anchors in closed form, which are checked like any other."""
+
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from ...properties.outputs import OutputSpace
 from .cover import Cover
+from .solver import MAX_SLOPES, Clauses, Solution
 
 
 def guesses(cover: Cover, space: OutputSpace) -> Tensor:
@@ -62,3 +65,43 @@ def _pushed(value: Tensor, index: Tensor, weight: Tensor, limit: Tensor) -> Tens
     direction = torch.zeros_like(value).scatter_add_(1, index.flatten(1), -normal.flatten(1))
     needed, drop = left(value) - limit + length.maximum(limit.abs()), -left(direction)
     return value + direction * (needed / drop).where(drop > 0, 0).amax(1, keepdim=True).relu()
+
+
+def along_null_space(clauses: Clauses) -> Iterator[Solution]:
+    """For dense equalities on inputs: a solution, plus a vast one of the homogeneous system.
+
+    Where the terms of an output cancel, its rounding can outgrow a tolerance that is relative to
+    the outputs. The vast part keeps them from cancelling. Only outputs with no other limit move.
+    """
+    faces = [face for clause in clauses for face in clause]
+    equal = [clause[0] for clause in clauses if len(clause) == 1 and clause[0].atom.is_equality]
+    limited = {k for face in faces if not face.atom.is_equality for k, _ in face.outputs}
+    outputs = sorted({k for face in equal for k, _ in face.outputs} - limited)
+    inputs = sorted({k for face in equal for k, _, _ in face.atom.inputs})
+    if not outputs or not inputs or len(outputs) * (len(inputs) + len(equal)) > MAX_SLOPES:
+        return
+    rows = []
+    for face in equal:
+        own, given = dict(face.outputs), {k: weight for k, weight, _ in face.atom.inputs}
+        rows.append(
+            [
+                *(own.get(k, 0) for k in outputs),
+                face.atom.limit,
+                *(-given.get(k, 0) for k in inputs),
+            ]
+        )
+    table = torch.tensor(rows, dtype=torch.float64, device="cpu")
+    matrix, inverse = table[:, : len(outputs)], torch.linalg.pinv(table[:, : len(outputs)])
+    solved = inverse @ table[:, len(outputs) :]
+    free = torch.arange(1, len(outputs) + 1, dtype=torch.float64, device="cpu").square().sin()
+    free = free - inverse @ (matrix @ free)
+    if free.abs().max() > 1e-3:
+        ends = [1.0, *(max(abs(equal[0].lower[k]), abs(equal[0].upper[k])) for k in inputs)]
+        solved[:, 0] += (
+            64 * (solved.abs() @ solved.new_tensor(ends)).max() * free / free.abs().max()
+        )
+        yield {
+            (j, k): w
+            for j, row in zip(outputs, solved.tolist())
+            for k, w in zip([None, *inputs], row)
+        }
