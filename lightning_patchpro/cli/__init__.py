@@ -3,11 +3,15 @@
 import argparse
 import os
 import sys
+import traceback
 from collections.abc import Sequence
+from contextlib import suppress
 
+from ..formats.files import is_file, locate, open_file
 from ..terminal import printable
 
 BAD_INPUT, INTERRUPTED = 2, 130
+RESULTS = (b"sat", b"unsat", b"timeout", b"unknown")
 
 STAGES = {
     "fit": "train patches, from a LightningCLI config",
@@ -18,27 +22,59 @@ STAGES = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit 0 on success, 1 if something is unproved or does not hold, 2 on bad input."""
+    """Exit 0 on success, 1 if something is unproved or does not hold, 2 on any error."""
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
         if arguments and arguments[0] in STAGES:
             from .stages import run_stage
 
             return run_stage(arguments)
+        _remove_earlier_result(arguments)
         parsed = _parser().parse_args(arguments)
         from . import files
 
         return getattr(files, parsed.command)(parsed)
     except KeyboardInterrupt:
         return INTERRUPTED
-    except (ValueError, OSError, ImportError, argparse.ArgumentError) as error:
-        if os.environ.get("PATCHPRO_TRACEBACK"):
+    except SystemExit as stop:  # a library's own way out
+        if stop.code in (None, 0, BAD_INPUT) or (isinstance(stop.code, int) and stop.code > 128):
             raise
+        if isinstance(stop.__context__, KeyboardInterrupt):  # Lightning exits 1 after Ctrl-C
+            raise SystemExit(INTERRUPTED) from None
+        return _failed(stop, arguments)
+    except Exception as error:  # left to Python, it would exit 1, which is a verdict
+        return _failed(error, arguments)
+
+
+def _failed(error: BaseException, arguments: list[str]) -> int:
+    with suppress(OSError, MemoryError):
+        if os.environ.get("PATCHPRO_TRACEBACK"):
+            traceback.print_exception(error)
         message = str(error)
+        if isinstance(error, MemoryError):
+            message = f"out of memory. {message}".strip()
+        elif not isinstance(error, ValueError | OSError | ImportError | argparse.ArgumentError):
+            message = f"{type(error).__name__}: {message}\nPATCHPRO_TRACEBACK=1 shows where."
         for argument in arguments:  # a line break in a file's name must not start a line
             message = message.replace(argument, printable(argument))
         print("patchpro: error:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
-        return BAD_INPUT
+    return BAD_INPUT
+
+
+def _remove_earlier_result(arguments: list[str]) -> None:
+    """Before anything can fail, the parsing of the other arguments included. Only a file that
+    starts with a verdict goes, as a slip may have put an input's name after `--result`."""
+    if arguments[:1] != ["check"] or {"-h", "--help"} & set(arguments):
+        return
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--result", nargs="?")
+    path = parser.parse_known_args(arguments)[0].result
+    if path and is_file(path):
+        with open_file(path) as file:
+            is_result = file.read(16).partition(b"\n")[0].strip() in RESULTS
+        if is_result:
+            remote, place = locate(path)
+            (remote.rm_file if remote else os.unlink)(place)
 
 
 def _parser() -> argparse.ArgumentParser:

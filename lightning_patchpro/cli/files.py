@@ -15,9 +15,10 @@ from torch import nn
 
 from ..base.frozen import freeze
 from ..checking.checker import Checker
-from ..formats.files import read_text
+from ..formats.files import read_text, split
 from ..formats.network import read_network
-from ..formats.vnnlib.reader import MAX_BYTES
+from ..formats.vnnlib.reader import MAX_BYTES, read_query
+from ..formats.vnnlib.variables import Variables, flat_assignment
 from ..properties.arguments import as_amount
 from ..properties.regions import Regions
 from ..repair.certificate import Certificate
@@ -127,10 +128,19 @@ def verify(arguments: Namespace) -> int:
 def check(arguments: Namespace) -> int:
     deadline = time.monotonic() + as_amount(arguments.timeout, "--timeout")
     if arguments.result:
-        Directory(Path(arguments.result).parent).check_writable()
-    checker = checker_for(
-        read_network(arguments.network), arguments.properties, arguments.repair_output
-    )
+        _check_result_path(arguments.result, [arguments.network, *arguments.properties])
+    network = read_network(arguments.network)
+    properties: list[Any] = []
+    declared: list[Variables | None] = []  # for each region
+    for path in arguments.properties:
+        if is_folder(path):
+            properties += read_properties(path)
+            declared += [None] * len(properties[-1])
+        else:
+            found, variables = read_query(path)
+            properties += found
+            declared += [variables] * len(found)
+    checker = checker_for(network, properties, arguments.repair_output)
     try:
         checker.run(deadline, Bar(sys.stderr.isatty()))
     finally:  # after Ctrl-C too
@@ -144,7 +154,7 @@ def check(arguments: Namespace) -> int:
         if arguments.result:
             write_file(
                 arguments.result,
-                _competition_result(checker, time.monotonic() >= deadline).encode(),
+                _competition_result(checker, declared, time.monotonic() >= deadline).encode(),
             )
     return 0 if holds else 1
 
@@ -208,18 +218,23 @@ def _listed(outputs: list[int]) -> str:
     return ", ".join(f"Y_{k}" for k in outputs[:10]) + more or "none"
 
 
-def _competition_result(checker: Checker, timed_out: bool) -> str:
+def _check_result_path(path: str, inputs: list[str]) -> None:
+    Directory(split(path)[0]).check_writable()
+    if is_folder(path) and Directory(path).names():
+        raise IsADirectoryError(f"--result needs a file, but {path} is a folder.")
+    if Path(path).expanduser().resolve() in [Path(one).expanduser().resolve() for one in inputs]:
+        raise ValueError(f"--result would replace {path}, which is an input.")
+
+
+def _competition_result(checker: Checker, declared: list[Variables | None], timed_out: bool) -> str:
     """VNN-COMP's file: whether the unsafe set is reached, and if so where."""
     findings = checker.findings()
-    for point in findings.counterexamples.values():
+    for region, point in findings.counterexamples.items():
         with torch.no_grad():
-            values = {"X": point.flatten(), "Y": checker.base(point.view(1, -1))[0][0]}
-        pairs = (
-            f"({name}_{k} {v!r})"
-            for name, row in values.items()
-            for k, v in enumerate(row.tolist())
-        )
-        return "sat\n(" + "\n ".join(pairs) + ")\n"
+            outputs = checker.base(point.view(1, -1))[0][0]
+        variables = declared[region]
+        written = variables.assignment if variables else flat_assignment
+        return f"sat\n{written(point.flatten().tolist(), outputs.tolist())}\n"
     return (
         "unsat\n"
         if "unknown" not in findings.verdict

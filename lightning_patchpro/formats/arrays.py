@@ -1,12 +1,15 @@
 """Reads a file of inputs, one per row."""
 
-import csv
 import io
+import math
 import zipfile
+import zlib
+from typing import IO
 
 import numpy as np
 
-from .files import PathLike, read_bytes, read_text, suffix_of
+from .files import PathLike, check_size, read_bytes, read_text, suffix_of
+from .tables import parse_table
 
 MAX_BYTES = 2**31
 INPUT_KEYS = ("x", "images", "inputs")
@@ -15,53 +18,35 @@ INPUT_KEYS = ("x", "images", "inputs")
 def read_inputs(path: PathLike) -> np.ndarray:
     """From `.npy`, from `.npz` with one array or one named x, images or inputs, or from `.csv`."""
     suffix = suffix_of(path)
-    if suffix in (".csv", ".tsv", ".txt"):
-        return _table(read_text(path, MAX_BYTES), path)
-    if suffix not in (".npy", ".npz"):
+    if suffix not in (".npy", ".npz", ".csv", ".tsv", ".txt"):
         raise ValueError(f"{path} is not a file of inputs: expected .npy, .npz or .csv.")
+    content = (read_bytes if suffix in (".npy", ".npz") else read_text)(path, MAX_BYTES)
     try:
-        found = np.load(io.BytesIO(read_bytes(path, MAX_BYTES)), allow_pickle=False)
-        if not isinstance(found, np.ndarray):
-            keys = [key for key in INPUT_KEYS if key in found] or list(found)
-            if len(keys) != 1:
-                raise ValueError(f"it has the arrays {keys}; name the inputs x")
-            found = found[keys[0]]
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"Cannot read {path}: {error}.") from error
+        found = parse_table(content, str(path)) if isinstance(content, str) else _stored(content)
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
     if found.dtype == np.uint8:
         raise ValueError(f"{path} holds bytes. Save the inputs as floats, as the model takes them.")
     return found
 
 
-def _table(text: str, path: PathLike) -> np.ndarray:
-    """Numbers with a decimal point, below an optional row of names."""
-    first = next((line for line in text.split("\n") if line.strip()), "")
-    delimiter = next((mark for mark in "\t;" if mark in first), ",")
-    rows: list[list[float]] = []
-    has_names = False
-    for number, cells in enumerate(csv.reader(io.StringIO(text), delimiter=delimiter), 1):
-        while cells and not cells[-1].strip():
-            cells.pop()
-        values = [_number(cell) for cell in cells]
-        if not cells or (not rows and not has_names and (has_names := set(values) == {None})):
-            continue
-        if None in values:
-            raise ValueError(
-                f"Cannot read {path}: line {number} has {cells[values.index(None)][:40]!r}. Give "
-                "only the model's inputs, as numbers with a decimal point, below one row of names."
-            )
-        if rows and len(values) != len(rows[0]):
-            raise ValueError(
-                f"Cannot read {path}: line {number} has {len(values)} values, not {len(rows[0])}."
-            )
-        rows.append([value for value in values if value is not None])
-    if not rows:
-        raise ValueError(f"Cannot read {path}: it has no rows of numbers.")
-    return np.array(rows)
+def _stored(data: bytes) -> np.ndarray:
+    if not data.startswith(b"PK"):
+        return _array(io.BytesIO(data))
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = {name.removesuffix(".npy"): name for name in archive.namelist()}
+        keys = [key for key in INPUT_KEYS if key in members] or list(members)
+        if len(keys) != 1:
+            raise ValueError(f"it has the arrays {keys}; name the inputs x")
+        with archive.open(members[keys[0]]) as file:
+            return _array(file)
 
 
-def _number(cell: str) -> float | None:
-    try:
-        return float(cell)
-    except ValueError:
-        return None
+def _array(file: IO[bytes]) -> np.ndarray:
+    """It is sized by its header, before any memory is taken."""
+    npy = np.lib.format
+    is_old = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
+    check_size(math.prod(shape) * dtype.itemsize, MAX_BYTES, "its array")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)

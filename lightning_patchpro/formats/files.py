@@ -5,6 +5,7 @@ import gzip
 import os
 import zlib
 from pathlib import Path
+from typing import IO, Any
 
 PathLike = str | os.PathLike[str]
 
@@ -26,33 +27,81 @@ def suffix_of(path: PathLike) -> str:
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix
 
 
+def locate(path: PathLike) -> tuple[Any, str]:
+    """The fsspec file system of a URL, or None for the local disk; and the path on it."""
+    text = os.fspath(path).removeprefix("file://")
+    if "://" not in text:
+        return None, str(Path(text).expanduser())
+    from fsspec.core import url_to_fs
+
+    return url_to_fs(text)
+
+
+def split(path: PathLike) -> tuple[str, str]:
+    """The folder and the name of a file, at a URL too.
+
+    >>> split("memory://x.onnx"), split("x.onnx")
+    (('memory://', 'x.onnx'), ('.', 'x.onnx'))
+    """
+    scheme, mark, rest = os.fspath(path).removeprefix("file://").rpartition("://")
+    if not mark:
+        folder, name = os.path.split(rest)
+        return folder or ".", name
+    folder, _, name = rest.rpartition("/")
+    return scheme + mark + folder, name
+
+
+def is_file(path: PathLike) -> bool:
+    remote, place = locate(path)
+    return bool((remote or os.path).isfile(place))
+
+
+def size_of(path: PathLike) -> int:
+    remote, place = locate(path)
+    return int(remote.size(place)) if remote else os.path.getsize(place)
+
+
+def open_file(path: PathLike) -> IO[bytes]:
+    remote, place = locate(path)
+    if not (remote or os.path).isfile(place):
+        shown, hint = path if remote else place, ACAS_XU * ("acasxu" in place.lower())
+        exists = (remote or os.path).exists(place)
+        raise FileNotFoundError(
+            f"{shown} is not a file." if exists else f"{shown} does not exist.{hint}"
+        )
+    return remote.open(place, "rb") if remote else open(place, "rb")
+
+
+def check_size(size: int, limit: int, what: object) -> None:
+    if size > limit:
+        raise ValueError(f"{what} is larger than the limit of {limit // 2**20} MiB.")
+
+
 def read_bytes(path: PathLike, limit: int) -> bytes:
     """The file's content, unpacked if it is gzipped, and refused above `limit` bytes."""
-    path = Path(path).expanduser()
-    if not path.is_file():
-        hint = ACAS_XU if "acasxu" in str(path).lower() else ""
-        raise FileNotFoundError(
-            f"{path} is not a file." if path.exists() else f"{path} does not exist.{hint}"
-        )
-    with path.open("rb") as file:
+    with open_file(path) as file:
+        check_size(size := size_of(path), limit, path)
         packed = file.read(2) == b"\x1f\x8b"
-    too_large = ValueError(f"{path} is larger than the limit of {limit // 2**20} MiB.")
-    if path.stat().st_size > limit:
-        raise too_large
-    data = bytearray()
-    try:
-        with gzip.open(path) if packed else path.open("rb") as file:
-            while len(data) <= limit and (block := file.read(2**24)):
-                data += block
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from error
-    if len(data) > limit:
-        raise too_large
+        file.seek(0)
+        data = _unpacked(file, limit, path) if packed else file.read(size)
     if data.startswith(b"version https://git-lfs"):
         raise ValueError(f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
     if not data:
         raise ValueError(f"{path} is empty.")
-    return bytes(data)
+    return data
+
+
+def _unpacked(file: IO[bytes], limit: int, path: PathLike) -> bytes:
+    """It is measured first, so that a refusal takes no memory."""
+    try:
+        with gzip.GzipFile(fileobj=file, mode="rb") as stream:
+            while stream.read(2**20):
+                check_size(stream.tell(), limit, path)
+            size = stream.tell()
+            stream.seek(0)
+            return stream.read(size)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from error
 
 
 def read_text(path: PathLike, limit: int) -> str:

@@ -1,6 +1,5 @@
 """Reads a network file."""
 
-from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -32,13 +31,13 @@ def read_network(path: PathLike, *, drop_softmax: bool = False) -> nn.Module:
         if suffix == ".nnet":
             model, domain = parse_nnet(content)
         else:
-            model, domain = parse_onnx(content, Path(path).parent), None
+            model, domain = parse_onnx(content, path), None
         del content  # it is as large as the weights
         if drop_softmax:
             _drop_softmax(model.graph)
         return OnnxNetwork(model, dropped_softmax=drop_softmax, domain=domain)
     except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}.") from error
+        raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
 
 
 def _drop_softmax(graph: Any) -> None:

@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from ..formats.files import is_file, suffix_of
 from ..properties.regions import flatten_properties
 from .storage import folder, saved
 from .storage.files import Directory
@@ -28,4 +29,6 @@ def _read(given: Any) -> Any:
 
 def is_folder(path: str | os.PathLike[str]) -> bool:
     place = Directory(path)
-    return place.remote is not None or os.path.isdir(place.root)
+    if place.remote is None:
+        return os.path.isdir(place.root)
+    return not is_file(path) and (suffix_of(path) != ".vnnlib" or bool(place.names()))

@@ -1,16 +1,20 @@
 """Refuses properties that would be proved of something other than what their author meant."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import nn
 
+from ..base.adapter import Key, adapt
 from ..base.frozen import device_of
 from ..base.network import Base, with_chosen_output
+from ..bounds.precision import seeded
 from ..properties.definitions import ClauseProperty, SafetyProperty
 from ..properties.regions import Regions, has_shape
 from ..properties.sampling import sample_boxes
+from ..serving.storage.saved import SavedRegions
 from ..terminal import printable
 
 
@@ -21,8 +25,22 @@ def base_for(
     output: int | str | None,
     batch_shape: tuple[int, ...] | None = None,
 ) -> Base:
-    """The frozen model, captured on the first of the properties that have the most axes."""
-    model = with_chosen_output(model, output)
+    """The frozen model, captured on the first of the properties that have the most axes.
+
+    With no `output`, that of the saved repairs among the properties is taken.
+    """
+    stored = None if output is not None else next(iter(saved_outputs(properties)), None)
+    try:
+        if isinstance(stored, int) and hasattr(model, "with_output"):
+            raise ValueError("The tensors of a network file go by name.")
+        model = with_chosen_output(model, output if stored is None else stored)
+    except ValueError as error:
+        if stored is None:
+            raise
+        raise ValueError(
+            f"The saved properties are about the output {stored!r}. {error} Name the tensor that "
+            "stands for it with output=, or --repair-output."
+        ) from error
     if hasattr(model, "onnx_source"):  # a file knows its size, which allows a plainer message
         inputs = torch.Size(model.input_shape).numel()  # type: ignore[arg-type]
         for one in filter(has_shape, properties):
@@ -33,9 +51,30 @@ def base_for(
     if not shaped:
         shaped = [properties[0].over(_input_shape(model, properties, batch_shape))]
     first = max(shaped, key=lambda one: len(one.shape))  # flat boxes adapt to shaped ones
-    return Base(
-        model, sample_boxes(first.lower, first.upper).view(-1, *first.shape), feature_layer, output
-    )
+    samples = sample_boxes(first.lower, first.upper).view(-1, *first.shape)
+    if stored is not None and not _leaves_no_choice(model, samples):
+        output = stored
+    return Base(model, samples, feature_layer, output)
+
+
+def saved_outputs(properties: Sequence[Any]) -> list[Key]:
+    """The one output that the saved repairs among the properties are about, if there are any."""
+    found = list(dict.fromkeys(one.output for one in properties if isinstance(one, SavedRegions)))
+    if len(found) > 1:
+        raise ValueError(
+            f"The saved properties are about different outputs: {found[0]!r} and {found[1]!r}. If "
+            "these are one tensor, name it with output=, or --repair-output."
+        )
+    return found
+
+
+def _leaves_no_choice(model: nn.Module, samples: torch.Tensor) -> bool:
+    """Whether a PyTorch model returns one plain tensor."""
+    if not hasattr(model, "with_output"):
+        some = samples[:2].to(device_of(model))
+        with suppress(ValueError), torch.no_grad(), seeded(some.device):
+            return isinstance(adapt(model, None, some).whole(some.clone()), torch.Tensor)
+    return False
 
 
 class UnknownShape(ValueError):

@@ -17,7 +17,7 @@ from ..repair.boxes import Boxes
 from ..repair.patches import PatchBank
 from ..repair.repair import RegionPatches, Repair, goals
 from ..serving.record import RepairRecord
-from .fitting import base_for, regions_for
+from .fitting import base_for, regions_for, saved_outputs
 from .options import Options
 from .patches.effort import too_costly
 from .patches.features import sample_features
@@ -46,6 +46,11 @@ def lay_out(
     else:
         _check_fit(options, old)
         base = old.base
+        if options.output is None and saved_outputs(properties) not in ([], [base.output]):
+            raise ValueError(
+                f"The saved properties are about output={saved_outputs(properties)[0]!r}, and the "
+                f"earlier repair has output={base.output!r}. Repair one output at a time."
+            )
     if base.graph is None and not options.falls_back:
         raise ValueError(_refusal(base))
     parts = ([old.regions] if old else []) + ([regions_for(base, properties)] if properties else [])

@@ -1,8 +1,8 @@
 """Images in folders."""
 
-import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from ..formats.files import PathLike, read_text
+from ..formats.tables import MAX_HEAD, SEPARATORS, Row, rows_of
 
 SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 MAX_LIST_BYTES = 2**28
@@ -85,23 +86,27 @@ def by_class(root: Path) -> list[tuple[Path, int]]:
     ]
 
 
+def _below_header(path: Path) -> tuple[list[str], Iterator[Row]]:
+    """The first row that has both names, with whichever separator; and the rows after it."""
+    text = read_text(path, MAX_LIST_BYTES)
+    for separator in SEPARATORS:
+        rows = rows_of(text, separator)
+        for row in islice(rows, MAX_HEAD):
+            if {"file", "label"} <= set(header := [name.lower() for name in row.cells]):
+                return header, rows
+    first = text.strip().partition("\n")[0][:80]
+    raise ValueError(f"{path} needs a header that has file and label, but starts with {first!r}.")
+
+
 def _listed(path: Path) -> list[tuple[Path, int]]:
-    lines = read_text(path, MAX_LIST_BYTES).split("\n")
-    delimiter = max(",;\t", key=next(filter(str.strip, lines), "").count)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows = ([cell.strip() for cell in row] for row in reader if any(map(str.strip, row)))
-    header = [name.lower() for name in next(rows, [])]
-    if not {"file", "label"} <= set(header):
-        raise ValueError(
-            f"{path} must start with a header that has file and label, but has {header}."
-        )
+    header, rows = _below_header(path)
     items = []
-    for row in rows:
+    for line, row in rows:
+        if [cell.lower() for cell in row] == header:  # lists that were joined
+            continue
         cells = dict(zip(header, row))
         file, label = path.parent / cells.get("file", "").replace("\\", "/"), cells.get("label", "")
         if not (_NUMBER.fullmatch(label) and float(label).is_integer() and file.is_file()):
-            raise ValueError(
-                f"{path}, line {reader.line_num}: expected an image and a class, but got {row}."
-            )
+            raise ValueError(f"{path}, line {line}: expected an image and a class, but got {row}.")
         items.append((file, int(float(label))))
     return items

@@ -1,7 +1,6 @@
 """Loads a user's weights."""
 
 import io
-import os
 import pickle
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from ..formats.files import split
 from ..serving.storage.files import Directory, PathLike
 
 _COMPILED = "_orig_mod."  # what torch.compile puts into the keys
@@ -54,8 +54,8 @@ def load_weights(model: nn.Module, path: PathLike) -> nn.Module:
 
 
 def _read(path: PathLike) -> Mapping[str, Tensor]:
-    parent, name = os.path.split(os.fspath(path))
-    folder = Directory(parent or ".")
+    parent, name = split(path)
+    folder = Directory(parent)
     if (data := folder.read(name)) is None:
         place = folder / name if folder.remote else Path(folder / name).absolute()
         raise FileNotFoundError(f"No weights found: looked for {place}.")

@@ -97,3 +97,11 @@ def test_the_public_data(data):
     assert [len(zoo.mnist(data / "mnist", train)) for train in (True, False)] == [20_000, 10_000]
     assert {x.shape for x, _ in zoo.tiny_imagenet(data / "tiny_imagenet")} == {(3, 64, 64)}
     assert zoo.ImageFolder(data / "imagenet")[1][1] == 20
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "|", " "])
+def test_a_label_list_with_a_title_and_an_index(separator):
+    image("d/1.png")
+    table = "row,file,label\n\n0,1.png,7\n".replace(",", separator)
+    Path("d/labels.csv").write_text(f"Birds; wrongly labelled, March\n\n{table}")
+    assert [label for _, label in zoo.ImageFolder("d")] == [7]

@@ -26,6 +26,13 @@ def read_vnnlib(path: PathLike, *, input_shape: Sequence[int] | None = None) -> 
     Args:
         input_shape: The shape of one input, if the model takes another than the file declares.
     """
+    return read_query(path, input_shape)[0]
+
+
+def read_query(
+    path: PathLike, input_shape: Sequence[int] | None = None
+) -> tuple[list[Property], Variables]:
+    """The properties, and the declarations in whose terms a counterexample is written."""
     if suffix_of(path) in SUFFIXES:
         raise ValueError(f"{path} is a network, not a property: are the arguments swapped?")
     text = read_text(path, MAX_BYTES)
@@ -50,7 +57,9 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _properties(text: str, name: str, input_shape: Sequence[int] | None) -> list[Property]:
+def _properties(
+    text: str, name: str, input_shape: Sequence[int] | None
+) -> tuple[list[Property], Variables]:
     budget = Budget()
     variables = Variables(budget)
     reader = FormulaReader(text, variables, budget)
@@ -67,7 +76,7 @@ def _properties(text: str, name: str, input_shape: Sequence[int] | None) -> list
         warnings.warn(
             f"{name} ends among its input bounds, and leaves {variables.input_name(inputs - 1)} "
             "unbounded. Is it truncated? If not, put the condition on the outputs last.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return [
         ClauseProperty(
@@ -78,4 +87,4 @@ def _properties(text: str, name: str, input_shape: Sequence[int] | None) -> list
             f"{name}[{number}]" if len(boxes) > 1 else name,
         )
         for number, (lower, upper, condition) in enumerate(boxes)
-    ]
+    ], variables

@@ -22,7 +22,7 @@ _LIST = rf"\s*+\[\s*+((?:{_NATURAL}(?:\s*+,\s*+{_NATURAL}){{0,{_MAX_AXES - 1}}})
 _NAME = r"[A-Za-z][\w./:-]{0,99}"
 _SCALAR = re.compile(rf"({_NAME})_({_NATURAL}(?:-{_NATURAL}){{0,{_MAX_AXES - 1}}})", re.ASCII)
 _ELEMENT = re.compile(rf"({_NAME})(?:{_LIST})?", re.ASCII)
-_TENSOR = re.compile(rf"({_NAME}) (?:[Rr]eal|b?float\d+|u?int\d+){_LIST}( \".*\")?", re.ASCII)
+_TENSOR = re.compile(rf"({_NAME}) ([Rr]eal|b?float\d+|u?int\d+){_LIST}( \".*\")?", re.ASCII)
 _INPUT = re.compile(r"x|in|input.*", re.IGNORECASE)
 _OUTPUT = re.compile(r"y|out|output.*", re.IGNORECASE)
 _ROLES = ("input", "output")
@@ -35,6 +35,7 @@ class _Tensor:
     shape: Shape = ()
     start: int = 0
     """The flat position of its first element, among the inputs or among the outputs."""
+    kind: str = "Real"
     declared: dict[Shape, str] = field(default_factory=dict)
     """In 1.0, the name of each element by its index."""
 
@@ -85,7 +86,7 @@ class Variables:
         for item in items:
             is_output, match = _tensor_declaration(item)
             self._budget.spend(4 * KEEP)
-            tensor = _Tensor(match[1], is_output, _integers(match[2]), sizes[is_output])
+            tensor = _Tensor(match[1], is_output, _integers(match[3]), sizes[is_output], match[2])
             if self._tensors.setdefault(tensor.name, tensor) is not tensor:
                 raise ValueError(f"{tensor.name} is declared twice")
             if 0 in tensor.shape:
@@ -93,7 +94,7 @@ class Variables:
             sizes[is_output] += math.prod(tensor.shape)
             if sizes[is_output] > MAX_VALUES:
                 raise ValueError(f"it passes the limit of {MAX_VALUES:,} {_ROLES[is_output]}s")
-            named[is_output] |= bool(match[3])
+            named[is_output] |= bool(match[4])
             if named[is_output] and tensor.start:
                 raise ValueError(
                     f"several {_ROLES[is_output]}s are matched by order, not by ONNX name. "
@@ -128,6 +129,20 @@ class Variables:
         shapes = [tensor.shape for tensor in self._of(False)]
         shape = shapes[0][1:] if shapes[0][:1] == (1,) else shapes[0]
         return shape if len(shapes) == 1 and len(shape) > 1 else (sum(map(math.prod, shapes)),)
+
+    def assignment(self, inputs: list[float], outputs: list[float]) -> str:
+        """Flat values as a solver reports them: in 2.0 tensor by tensor, and else as pairs."""
+        if not self._has_network:
+            return flat_assignment(inputs, outputs)
+        lines = []
+        for tensor in self._tensors.values():
+            values = (outputs if tensor.is_output else inputs)[tensor.start :]
+            lines.append(f"{tensor.name} {tensor.kind} [{','.join(map(str, tensor.shape))}]")
+            lines += [
+                str(round(v)) if "int" in tensor.kind and math.isfinite(v) else repr(v)
+                for v in values[: math.prod(tensor.shape)]
+            ]
+        return "\n".join(lines)
 
     def input_name(self, position: int) -> str:
         tensor = [tensor for tensor in self._of(False) if tensor.start <= position][-1]
@@ -168,12 +183,19 @@ class Variables:
         return tensor.variable(offset)
 
 
+def flat_assignment(inputs: list[float], outputs: list[float]) -> str:
+    """VNN-COMP's form for VNN-LIB 1.0."""
+    rows = {"X": inputs, "Y": outputs}
+    pairs = (f"({name}_{k} {v!r})" for name, row in rows.items() for k, v in enumerate(row))
+    return "(" + "\n ".join(pairs) + ")"
+
+
 def _integers(text: str | None) -> Shape:
     return tuple(map(int, text.split(","))) if text else ()
 
 
 def _tensor_declaration(item: Form | str) -> tuple[bool, re.Match[str]]:
-    """Whether it declares an output, and its name, shape and ONNX name."""
+    """Whether it declares an output, and its name, type, shape and ONNX name."""
     head, *rest = [item] if isinstance(item, str) else list(itertools.islice(item, 6)) or [""]
     if head == "declare-hidden":
         raise ValueError("hidden nodes (declare-hidden) are not supported, only inputs and outputs")

@@ -1,12 +1,16 @@
 """Files that are written whole or not at all, on the local disk or at an fsspec URL."""
 
 import contextlib
+import errno
+import glob
 import os
 import posixpath
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+from ...formats.files import locate, split
 
 PathLike = str | os.PathLike[str]
 LOCK = ".lock"
@@ -16,13 +20,8 @@ class Directory:
     """A folder, which need not exist yet. A path with `://` goes through fsspec."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path, self.remote = os.fspath(path).removeprefix("file://"), None
-        if "://" in self.path:
-            from fsspec.core import url_to_fs
-
-            self.remote, self.root = url_to_fs(self.path)
-        else:
-            self.path = self.root = str(Path(self.path).expanduser())
+        self.remote, self.root = locate(path)
+        self.path = os.fspath(path) if self.remote else self.root
 
     def __truediv__(self, name: str) -> str:
         return posixpath.join(self.path, name) if self.remote else str(Path(self.path, name))
@@ -34,6 +33,7 @@ class Directory:
                 f"{self.path} is not empty. Choose another folder, or pass --overwrite."
             )
         if self.remote:
+            self._check_bucket()
             return
         folder = Path(self.root)
         existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
@@ -83,10 +83,16 @@ class Directory:
             ) from error
 
     def rename(self, old: str, new: str) -> None:
-        if self.remote:
-            self.remote.mv(self._at(old), self._at(new))
-        else:
-            Path(self._at(old)).replace(self._at(new))
+        source, target = self._at(old), self._at(new)
+        if not self.remote:
+            Path(source).replace(target)
+            return
+        if glob.has_magic(source + target):  # fsspec's own `mv` would read `[1]` as a pattern
+            with contextlib.suppress(NotImplementedError):  # then `mv` is the server's rename
+                self.remote.cp_file(source, target)
+                self.remote.rm_file(source)
+                return
+        self.remote.mv(source, target)
 
     def remove(self, name: str) -> None:
         with contextlib.suppress(OSError):
@@ -107,10 +113,30 @@ class Directory:
     def _at(self, name: str) -> str:
         return posixpath.join(self.root, name)
 
+    def _check_bucket(self) -> None:
+        """An object store's paths start with the bucket, and other file systems' with a slash."""
+        bucket = self.root.partition("/")[0]
+        if not bucket or self.remote.exists(bucket):
+            return
+        try:
+            self.remote.ls(bucket)
+        except PermissionError:  # one may have rights to a part of it only
+            return
+        except FileNotFoundError as error:
+            raise FileNotFoundError(
+                errno.ENOENT, f"The bucket {bucket!r} does not exist. Check its name, or create it."
+            ) from error
+
     def _store(self, name: str, data: bytes) -> None:
         if self.remote:
-            self.remote.makedirs(self.root, exist_ok=True)
-            self.remote.pipe_file(self._at(name), data)
+            try:  # an object store needs no folders, and its `makedirs` creates the bucket
+                self.remote.pipe_file(self._at(name), data)
+            except PermissionError:
+                raise
+            except Exception:  # each file system has its own error for a missing folder
+                self._check_bucket()
+                self.remote.makedirs(self.root, exist_ok=True)
+                self.remote.pipe_file(self._at(name), data)
             return
         Path(self.root).mkdir(parents=True, exist_ok=True)
         with open(self._at(name), "wb") as file:
@@ -121,5 +147,5 @@ class Directory:
 
 def write_file(path: PathLike, data: bytes) -> None:
     """Write a file whole or not at all."""
-    folder, name = os.path.split(os.fspath(path))
-    Directory(folder or ".").write({name: data})
+    folder, name = split(path)
+    Directory(folder).write({name: data})

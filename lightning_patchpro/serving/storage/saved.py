@@ -35,6 +35,12 @@ Manifest = dict[str, Any]
 Tensors = dict[str, Tensor]
 
 
+class SavedRegions(Regions):
+    """A saved repair's properties, which remember the `output` that they are about."""
+
+    output: int | str | None = None
+
+
 def pack(record: RepairRecord) -> tuple[Manifest, Tensors]:
     repair, base, certificate = record.repair, record.repair.base, record.certificate
     groups = {
@@ -104,7 +110,8 @@ def unpack_guard(
         for dtype, name in GUARD_ANCHORS.items():
             if stored := _group(tensors, f"{name}.", torch.device("cpu")):
                 anchors[dtype] = Anchors({}, **stored)
-                validation.check_anchors(anchors[dtype], *regions.lower.shape, outputs, dtype)
+                count, inputs = regions.lower.shape
+                validation.check_anchors(anchors[dtype], count, inputs, outputs, dtype)
         scale = own["scale"] and [float(size) for size in own["scale"]]
         if shapes.flat_inputs != regions.shape or (
             scale and (len(scale) != outputs or min(scale) <= 0)
@@ -138,7 +145,10 @@ def unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) ->
 def unpack_regions(manifest: Manifest, tensors: Tensors, what: str) -> Regions:
     """A repair's properties alone, which need no model."""
     with _reading(manifest, what):
-        regions = _regions(*_upgraded(manifest, tensors), torch.device("cpu"))
+        kind = Regions if "guard" in manifest else SavedRegions
+        regions = _regions(*_upgraded(manifest, tensors), torch.device("cpu"), kind)
+        if isinstance(regions, SavedRegions):
+            regions.output = manifest.get("output")
         if space := manifest.get("output_space"):
             regions.of_probabilities = OutputSpace(**space).are_probabilities
         return regions
@@ -214,7 +224,9 @@ def _table(parts: Tensors, outputs: int, inputs: int) -> ConditionTable:
     return ConditionTable(blocks, parts.pop("table.kind"), outputs)
 
 
-def _regions(manifest: Manifest, tensors: Tensors, device: torch.device) -> Regions:
+def _regions(
+    manifest: Manifest, tensors: Tensors, device: torch.device, kind: type[Regions] = Regions
+) -> Regions:
     parts = _group(tensors, "regions.", device)
     outputs = (
         math.prod(manifest["output_shape"])
@@ -222,7 +234,7 @@ def _regions(manifest: Manifest, tensors: Tensors, device: torch.device) -> Regi
         else tensors["base.probe"].shape[1]
     )
     table = _table(parts, outputs, parts["lower"].shape[1])
-    regions = Regions(manifest["input_shape"], manifest["names"], table, None, **parts)
+    regions = kind(manifest["input_shape"], manifest["names"], table, None, **parts)
     validation.check_regions(regions)
     return regions
 
