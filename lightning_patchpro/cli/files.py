@@ -83,6 +83,10 @@ def repair(arguments: Namespace) -> int:
 def verify(arguments: Namespace) -> int:
     """Trust only the network, the regions, the patches and the anchors; and check those."""
     stored, claimed, scratch = _open(arguments.folder, "load(folder, model).verify()")
+    base = claimed.repair.base
+    with scratch:
+        files = [Path(scratch.name, role) for role in stored.files if role.endswith(".vnnlib")]
+        stated = files and Regions.of(read_properties(files), base.input_shape, base.space)
     network = RepairedNetwork(replace(claimed, certificate=None))
     certificate, repair, notes = network.certificate, claimed.repair, []
     problems = [f"{name} has changed since it was saved." for name in stored.changed]
@@ -95,11 +99,6 @@ def verify(arguments: Namespace) -> int:
             problems.append("The stored verdicts differ from these.")
     if claimed.allocated is not None and (claimed.allocated.proved & ~network.allocated).any():
         problems.append("An allocated region is stored as proved, and is not.")
-    with scratch:
-        files = [Path(scratch.name, role) for role in stored.files if role.endswith(".vnnlib")]
-        stated = files and Regions.of(
-            read_properties(files), repair.base.input_shape, repair.base.space
-        )
     if not stated:
         notes.append("The folder has no VNN-LIB files, so the regions were compared with none.")
     elif not repair.regions.starts_with(stated):

@@ -93,6 +93,15 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 def _unpacked(file: IO[bytes], limit: int, path: PathLike) -> bytes:
     """It is measured first, so that a refusal takes no memory."""
+    packed = file.seek(0, os.SEEK_END)
+    file.seek(max(packed - 4, 0))
+    # Gzip ends in the unpacked size modulo 2**32, and packs 1,032 to 1 at best.
+    if limit < int.from_bytes(file.read(4), "little") <= 1032 * packed:
+        raise ValueError(
+            f"{path} is larger than the limit of {limit // 2**20} MiB once unpacked, going by its "
+            "last bytes. If that cannot be, it is truncated or damaged: copy it again."
+        )
+    file.seek(0)
     try:
         with gzip.GzipFile(fileobj=file, mode="rb") as stream:
             while stream.read(2**20):

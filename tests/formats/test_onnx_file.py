@@ -100,3 +100,9 @@ def test_nodes_are_counted_before_functions_are_inlined():
 def test_a_packed_file_is_measured_before_it_is_held():
     Path("a.gz").write_bytes(gzip.compress(bytes(2**20)) * 65)
     assert_refused_in_little_memory(lambda: read_bytes("a.gz", 2**26), "limit of 64 MiB")
+
+
+def test_a_packed_file_that_states_too_large_a_size_is_not_unpacked():
+    Path("a.gz").write_bytes(gzip.compress(bytes(2**21), 1))
+    with pytest.raises(ValueError, match="limit of 1 MiB once unpacked"):
+        read_bytes("a.gz", 2**20)
