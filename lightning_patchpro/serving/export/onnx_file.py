@@ -46,14 +46,13 @@ def export_guard(
     parts = {"y": shapes.outputs} | ({} if enforcer.indicator.is_constant else shapes.parts)
     model = empty_model(parts, ELEMENT[dtype])
     write = Writer(model, "patchpro")
-    outputs, *given = (
+    flat: list[Any] = [
         Symbol(write, name, dtype) if len(shape) == 1 else Symbol(write, name, dtype).flatten(1)
         for name, shape in parts.items()
-    )
-    inputs: Any = (
-        torch.cat(given, 1) if given[1:] else given[0] if given else outputs.narrow(1, 0, 1)
-    )  # type: ignore[arg-type]
-    served: Any = enforcer.serve(outputs, inputs, not is_static).outputs  # type: ignore[arg-type]
+    ]
+    outputs, given = flat[0], flat[1:] or [flat[0].narrow(1, 0, 1)]
+    inputs = torch.cat(given, 1) if len(given) > 1 else given[0]
+    served: Any = enforcer.serve(outputs, inputs, not is_static).outputs
     write("Reshape", served.name, [-1, *shapes.outputs])
     model.graph.node[-1].output[0] = "guarded"
     model.graph.output.append(
@@ -61,6 +60,7 @@ def export_guard(
             "guarded", ELEMENT[dtype], ["batch", *shapes.outputs]
         )
     )
+    write.prune()
     data = _finished(write, static and not enforcer.is_cheap, enforcer.size)
     points = trial_points(regions, 16).to(dtype)
     feed = {"y": trial_outputs(len(points), shapes.outputs).to(dtype), **shapes.split(points)}
@@ -110,7 +110,6 @@ def _is_static(static: bool | None, is_cheap: bool, size: int) -> bool:
 
 
 def _finished(write: Writer, is_forced: bool | None, size: int) -> bytes:
-    write.prune()
     if is_forced:
         warnings.warn(
             f"Without control flow, the guard has {write.count:,} nodes and holds about {size:,} "
@@ -141,8 +140,14 @@ def _written(record: RepairRecord, enforcer: Enforcer, static: bool | None) -> b
     else:
         host = TorchHost(base, repair.regions.samples())
         write = host.write
-    inputs, outputs = Symbol(write, host.inputs), Symbol(write, host.outputs)
-    read = inputs if host.features is None else Symbol(write, host.features)
+
+    def taken_over(name: str) -> Symbol:
+        """Branches read the base through a node of ours. A converter to float16 puts no cast
+        into them, and onnxruntime aborts if they read a Reshape of a dequantised tensor."""
+        return Symbol(write, write("Max", name) if skips else name)
+
+    inputs, outputs = Symbol(write, host.inputs), taken_over(host.outputs)
+    read = inputs if host.features is None else taken_over(host.features)
 
     def patches_of(patching: RegionPatches) -> Patches:
         def apply(outputs: Any, read: Any, region: Any) -> Any:
@@ -152,6 +157,8 @@ def _written(record: RepairRecord, enforcer: Enforcer, static: bool | None) -> b
 
     served: Any = serve(record, enforcer, inputs, outputs, patches_of, skips).outputs  # type: ignore[arg-type]
     host.finish(served.name)
+    write.prune()
+    write.fork_inputs()
     return _finished(write, static and not cheap, size)
 
 

@@ -23,8 +23,17 @@ def _unary(op_type: str) -> Any:
 
 def _binary(op_type: str, *, swapped: bool = False, compares: bool = False) -> Any:
     def method(self: "Symbol", other: Any) -> "Symbol":
-        operands = (other, self) if swapped else (self, other)
-        return self.node(op_type, *map(self.like, operands), dtype=torch.bool if compares else None)
+        operands = [self.like(one) for one in ((other, self) if swapped else (self, other))]
+        has_constant = any(self.write.is_constant(one.name) for one in operands)
+        if has_constant and op_type in ("Mul", "Div"):
+            # OpenVINO turns (x - a) * b into x * b - a * b, which cancels if x is far from zero.
+            # No bound on rounding allows for that, so a node that does nothing goes in between.
+            operands = [one.maximum(one) if one.is_shifted else one for one in operands]
+        result = self.node(op_type, *operands, dtype=torch.bool if compares else None)
+        result.is_shifted = (
+            has_constant and op_type in ("Add", "Sub") and self.dtype.is_floating_point
+        )
+        return result
 
     return method
 
@@ -48,6 +57,7 @@ class Symbol:
 
     def __init__(self, write: Writer, name: str, dtype: torch.dtype = torch.float32) -> None:
         self.write, self.name, self.dtype = write, name, dtype
+        self.is_shifted = False  # whether it is a sum with a constant
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -78,7 +88,7 @@ class Symbol:
         return Symbol(self.write, self.write.constant(value), value.dtype)
 
     __add__ = __radd__ = _binary("Add")
-    __mul__ = __rmul__ = _binary("Mul")
+    _times = _binary("Mul")
     __sub__, __rsub__ = _binary("Sub"), _binary("Sub", swapped=True)
     __truediv__ = div = _binary("Div")
     __rtruediv__ = _binary("Div", swapped=True)
@@ -90,6 +100,14 @@ class Symbol:
     argmax, argmin = _search("ArgMax"), _search("ArgMin")
     abs, sign, sqrt, relu = map(_unary, ("Abs", "Sign", "Sqrt", "Relu"))
     __neg__, __invert__, t = map(_unary, ("Neg", "Not", "Transpose"))
+
+    def __mul__(self, other: Any) -> "Symbol":
+        if isinstance(other, float) and other == 0.0:
+            # tract folds a product with 0 into a constant, and then cannot load a MatMul of that.
+            return self - self
+        return self._times(other)
+
+    __rmul__ = __mul__
 
     def __ne__(self, other: Any) -> "Symbol":  # type: ignore[override]
         return ~(self == other)
@@ -204,9 +222,8 @@ class Symbol:
             "then_branch": self.write.subgraph([], lambda: _typed(compute())),
             "else_branch": self.write.subgraph([], lambda: _typed(otherwise)),
         }
-        return self._named(
-            self.write.node("If", [self._anywhere().name], len(otherwise), **branches), otherwise
-        )
+        names = self.write.node("If", [self._anywhere().name], len(otherwise), **branches)
+        return tuple(result.copied() for result in self._named(names, otherwise))
 
     def repeat_while(self, rounds: int, advance: Callable[..., Any], state: Any) -> Any:
         """It always makes its first trip, as OpenVINO answers a loop of none with stale values."""
@@ -219,7 +236,15 @@ class Symbol:
         kinds = [ELEMENT[torch.int64], ELEMENT[torch.bool], *(kind for _, kind in _typed(state))]
         inputs = [rounds, True, *(symbol.name for symbol in state)]
         names = self.write.node("Loop", inputs, len(state), body=self.write.subgraph(kinds, body))
-        return rebuilt(self._named(names, state))
+        return rebuilt(result.copied() for result in self._named(names, state))
+
+    def copied(self) -> "Symbol":
+        """A copy that no runtime optimises away, as its shape comes from a tensor.
+
+        Without it, OpenVINO 2026.5 may read garbage for the result of an If or a Loop, in a call
+        with more rows than any before. An Identity or a Reshape does not prevent that.
+        """
+        return self.node("Expand", self, self.node("Shape", self))
 
     def _anywhere(self) -> "Symbol":
         sizes = self.float() if self.dtype == torch.bool else self.float().abs()

@@ -22,6 +22,7 @@ class Writer:
         self._shields: dict[str, str] = {}
         self.count, self.may_be_empty = 0, True
         self._constants: dict[Any, tuple[str, Tensor]] = {}
+        self._stored: set[str] = set()
 
     def __call__(self, op_type: str, /, *inputs: Any, **attributes: Any) -> str:
         """A node with one output. Inputs are names, tensors, numbers or lists of numbers."""
@@ -39,8 +40,7 @@ class Writer:
         if self.count > MOST_NODES:
             raise ValueError(
                 f"The file would have over {MOST_NODES:,} nodes, which is the limit. Export "
-                "it with "
-                "static=None, which allows loops."
+                "it with static=None, which allows loops."
             )
         return results
 
@@ -55,15 +55,17 @@ class Writer:
         )
         key = (tensor.dtype, tensor.shape, content)
         if key not in self._constants:
-            self._constants[key] = (
-                next(self._names),
-                tensor,
-            )  # kept, so that its address stays its own
+            # The tensor is kept, so that its address stays its own.
+            self._constants[key] = next(self._names), tensor
+            self._stored.add(self._constants[key][0])
             array = tensor.detach().cpu().numpy()
             self.model.graph.initializer.append(
                 self.onnx.numpy_helper.from_array(array, self._constants[key][0])
             )
         return self._constants[key][0]
+
+    def is_constant(self, name: str) -> bool:
+        return name in self._stored
 
     def shielded(self, value: Tensor) -> str:
         """A constant behind a node, which keeps quantisers from taking it for a weight."""
@@ -73,6 +75,26 @@ class Writer:
         if name not in self._shields:
             self._shields[name] = self("Identity", name)
         return self._shields[name]
+
+    def fork_inputs(self) -> None:
+        """Give the base its own copy of each input that we read too.
+
+        A quantiser that rounds a tensor does so for all its readers, and a rounded input may have
+        left its region.
+        """
+        graph = self.model.graph
+        ours = [node for node in graph.node if node.name.startswith(self.prefix)]
+        theirs = [node for node in graph.node if not node.name.startswith(self.prefix)]
+        shared = _read_by(ours) & {name for node in theirs for name in node.input}
+        taken = {name for node in theirs for name in (node.name, *node.input, *node.output)}
+        stored = {tensor.name for tensor in graph.initializer}
+        for name in [value.name for value in graph.input if value.name in shared - stored]:
+            fork = f"base/{name}"
+            while fork in taken:  # a repair of a repair
+                fork += "_"
+            for node in theirs:
+                node.input[:] = [fork if read == name else read for read in node.input]
+            graph.node.insert(0, self.onnx.helper.make_node("Identity", [name], [fork], fork))
 
     def prune(self) -> None:
         """Drop our nodes and constants that no output needs."""
@@ -113,3 +135,8 @@ class Writer:
         outputs = [helper.make_tensor_value_info(name, kind, None) for name, kind in results]
         nodes, self._nodes = self._nodes, outer
         return helper.make_graph(nodes, next(self._names), inputs, outputs)
+
+
+def _read_by(nodes: Sequence[Any]) -> set[str]:
+    inner = [_read_by(a.g.node) for node in nodes for a in node.attribute if a.HasField("g")]
+    return {name for node in nodes for name in node.input}.union(*inner)
