@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .formats.network import read_network
     from .formats.vnnlib.reader import read_vnnlib
     from .properties.definitions import LocalRobustness, SafetyProperty
+    from .properties.monotone import Monotone
     from .properties.rule import Rule
     from .repair.certificate import Certificate
     from .serving.guard import Guard
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
         PatchRepairModule,
         RepairAfterFit,
         RepairDataModule,
+        WeightRepairModule,
     )
 
 __all__ = [
@@ -32,12 +34,14 @@ __all__ = [
     "DeepPoly",
     "Guard",
     "LocalRobustness",
+    "Monotone",
     "PatchRepairModule",
     "RepairAfterFit",
     "RepairDataModule",
     "RepairedNetwork",
     "Rule",
     "SafetyProperty",
+    "WeightRepairModule",
     "check",
     "read_network",
     "read_vnnlib",
@@ -50,12 +54,14 @@ _HOMES = {
     "DeepPoly": "bounds.deeppoly",
     "Guard": "serving.guard",
     "LocalRobustness": "properties.definitions",
+    "Monotone": "properties.monotone",
     "PatchRepairModule": "training.standalone",
     "RepairAfterFit": "training.standalone",
     "RepairDataModule": "training.standalone",
     "RepairedNetwork": "serving.network",
     "Rule": "properties.rule",
     "SafetyProperty": "properties.definitions",
+    "WeightRepairModule": "training.standalone",
     "check": "synthesis.checking",
     "read_network": "formats.network",
     "read_vnnlib": "formats.vnnlib.reader",

@@ -85,7 +85,7 @@ def repeat(
                 break
             rest = repeat(rounds - done, advance, rows_of(state, rows), rows_of(given, rows), skips)
             merged = (old.index_copy(0, rows, new) for old, new in zip(state, rest))
-            return getattr(state, "_make", tuple)(merged)
+            return getattr(state, "_make", tuple)(merged)  # type: ignore[return-value]
     return state
 
 

@@ -12,8 +12,15 @@ from .training.after_fit import AfterFitHooks
 from .training.data import RepairDataHooks
 from .training.module import PatchRepairHooks
 from .training.refinement import RefinementHooks
+from .training.weights import WeightRepairHooks
 
-__all__ = ["BisectionRefinement", "PatchRepairModule", "RepairAfterFit", "RepairDataModule"]
+__all__ = [
+    "BisectionRefinement",
+    "PatchRepairModule",
+    "RepairAfterFit",
+    "RepairDataModule",
+    "WeightRepairModule",
+]
 
 
 class BisectionRefinement(RefinementHooks, pl.Callback):
@@ -31,3 +38,8 @@ class RepairDataModule(RepairDataHooks, pl.LightningDataModule):
 
 class RepairAfterFit(AfterFitHooks, pl.Callback):
     __doc__ = AfterFitHooks.__doc__
+
+
+class WeightRepairModule(WeightRepairHooks, pl.LightningModule):  # type: ignore[misc]
+    __doc__ = WeightRepairHooks.__doc__
+    _refinement = BisectionRefinement

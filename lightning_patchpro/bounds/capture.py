@@ -39,7 +39,9 @@ class Unboundable(ValueError):
         return "\n  ".join([f"{what} cannot be bounded:", *self.faults])
 
 
-def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -> Graph:
+def capture(
+    model: nn.Module, samples: Tensor, start: nn.Module | None = None, *, tried: bool = True
+) -> Graph:
     """The graph from the model's input, or from the input of its submodule `start`, to its output.
 
     The model runs as in eval mode, and is left as it was. If gradients are enabled, the graph's
@@ -47,6 +49,7 @@ def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -
 
     Args:
         samples: From `sample_boxes`. The graph is checked against the model on them.
+        tried: False skips that check, for a graph that only guides training.
 
     Raises:
         Unboundable: If the model has no bound.
@@ -72,7 +75,7 @@ def capture(model: nn.Module, samples: Tensor, start: nn.Module | None = None) -
                 raise
             raise Unboundable(recorder.faults or [recorder.blame(error)], is_head) from error
         with torch.no_grad():
-            for batch in (1, len(samples)):
+            for batch in (1, len(samples)) if tried else ():
                 expected, root = _run(model, samples[:batch].clone(), start, None)
                 _compare(graph, root, expected, is_head)
     return graph

@@ -30,6 +30,7 @@ class Checker:
 
     Attributes:
         cannot_hold: `[regions]`: those whose boxes are not all in the frontier, or proved.
+        counts: `[regions]`: how many boxes of each were bounded.
     """
 
     def __init__(self, base: Base, regions: Regions) -> None:
@@ -45,6 +46,7 @@ class Checker:
             regions.upper[every],
             torch.ones_like(regions.radius[every]),
         )
+        self.counts = torch.zeros_like(regions.label)
         self.next_region = 0
         self.leads = every[:0], regions.lower[:0]
         self.boxes_a_round, self.starts_a_round, self.searches, self.bounded = 1, 2, 0, 0
@@ -83,6 +85,19 @@ class Checker:
         finally:
             bar.close()
 
+    def spend(self, boxes: int) -> None:
+        """As `run`, until about that many boxes are bounded. It never looks at the clock."""
+        self.starts_a_round = min(max(256, 2 * len(self.regions)), batch_size(self.base.inputs))
+        self.boxes_a_round, searched = max(len(self.regions), min(1024, boxes // 8)), -1
+        while (undecided := self._undecided()).any() and self.bounded < boxes:
+            if self.bounded > 4 * searched + 256 or searched < 0:
+                searched = self.bounded
+                self._search(undecided.nonzero()[:, 0], math.inf)
+            elif len(self.frontier):
+                self._bound()
+            else:
+                break
+
     def _undecided(self) -> Tensor:
         undecided = self.cannot_hold.index_fill(0, self.frontier.region, True)
         undecided[list(self.found)] = False
@@ -114,6 +129,7 @@ class Checker:
             torch.arange(len(rest), device=order.device) >= 2 * most
         )
         self.cannot_hold[rest.region[dropped]] = True
+        self.counts.index_add_(0, chosen.region, torch.ones_like(chosen.region))
         self.frontier, self.bounded = rest[~dropped], self.bounded + len(chosen)
         region, corners = torch.cat([p[1] for p in parts]), torch.cat([p[2] for p in parts])
         if len(region):

@@ -22,6 +22,7 @@ class Findings:
     Attributes:
         verdict: `"holds"`, which is a proof about float32; `"violated"`; or `"unknown"`.
         counterexamples: For each violated property, by index: an input on which the model fails it.
+            For a `Monotone`, two: the second should not give the lower output, and does.
         names: As in `Certificate`.
     """
 

@@ -42,20 +42,28 @@ class Frontier:
         return order[by_region][rank.argsort(stable=True)]
 
 
+def bound_excess(
+    graph: Graph, conditions: Conditions, lower: Tensor, upper: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`[boxes, clauses, atoms]`: an atom holds on all of a box where this is negative. Also the
+    bound's slopes, with an axis of inputs more."""
+    with full_precision(lower.device):
+        bound, scale = bound_atoms(graph, conditions, lower, upper)
+        spread = weigh(bound.coefficients.abs(), centre_and_radius(lower, upper)[1])
+    rounding = gamma(lower.shape[1] + 8) * spread + gamma(4) * bound.offset.abs()
+    excess = bound.offset + spread + rounding + scale * conditions.relative_margin + FLOOR
+    excess = excess.where(excess.isfinite(), torch.inf).view(conditions.limit.shape)
+    return excess, bound.coefficients.nan_to_num(0, 0, 0).unflatten(1, excess.shape[1:])
+
+
 @torch.no_grad()
 def bisected(
     graph: Graph, regions: Regions, boxes: Frontier, conditions: Conditions
 ) -> tuple[Frontier, Tensor, Tensor]:
     """What is left of the boxes, in halves. Also, for those left, their regions and the corners
     at which their bounds are worst. A single point that is not proved stays as it is."""
-    with full_precision(boxes.lower.device):
-        bound, scale = bound_atoms(graph, conditions, boxes.lower, boxes.upper)
-        centre, radius = centre_and_radius(boxes.lower, boxes.upper)
-        spread = weigh(bound.coefficients.abs(), radius)
-    rounding = gamma(radius.shape[1] + 8) * spread + gamma(4) * bound.offset.abs()
-    excess = bound.offset + spread + rounding + scale * conditions.relative_margin + FLOOR
-    excess = excess.where(excess.isfinite(), torch.inf).view(conditions.limit.shape)
-    slopes = bound.coefficients.nan_to_num(0, 0, 0).unflatten(1, excess.shape[1:])
+    excess, slopes = bound_excess(graph, conditions, boxes.lower, boxes.upper)
+    centre, radius = centre_and_radius(boxes.lower, boxes.upper)
     lower, upper = _where_it_may_fail(boxes, excess, slopes, centre, radius)
     left = (~(violation(excess) < 0) & (lower <= upper).all(1)).nonzero()[:, 0]
     region, excess, slopes, lower, upper = (

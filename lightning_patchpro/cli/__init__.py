@@ -14,7 +14,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 RESULTS = (b"sat", b"unsat", b"timeout", b"unknown")
 
 STAGES = {
-    "fit": "train patches, from a LightningCLI config",
+    "fit": "train patches, or with --weights new weights, from a LightningCLI config",
     "validate": "measure a repair: what is proved, fixed and lost",
     "test": "attack a repair, and compare it with the base",
     "predict": "run a repair on the test data",
@@ -139,6 +139,17 @@ def _parser() -> argparse.ArgumentParser:
         metavar="N",
         help="hidden widths; default: a linear patch",
     )
+    plain = repair.add_argument_group("new weights in place of patches")
+    plain.add_argument(
+        "--weights", action="store_true", help="keep the network's nodes, and change its weights"
+    )
+    plain.add_argument(
+        "--data", metavar="FILE", help="inputs on which outputs should stay: .npy, .npz or .csv"
+    )
+    plain.add_argument(
+        "--decision", choices=["argmax", "argmin"], help="keep these decisions, not the outputs"
+    )
+    plain.add_argument("--layers", nargs="+", metavar="NODE", help="change only these nodes")
     for name, default, meaning in (
         ("--max-iterations", 25, "rounds of bisection"),
         ("--epochs-per-iteration", 10, "training steps per round"),

@@ -21,7 +21,6 @@ from ..formats.vnnlib.reader import MAX_BYTES, read_query
 from ..formats.vnnlib.variables import Variables, flat_assignment
 from ..properties.arguments import as_amount
 from ..properties.regions import Regions
-from ..repair.certificate import Certificate
 from ..repair.repair import goals
 from ..serving import audit
 from ..serving.export.onnx_file import export_onnx
@@ -37,6 +36,8 @@ from ..synthesis.ranks import Ranks
 from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar, printable
+from . import weights
+from .printing import finish
 
 
 def repair(arguments: Namespace) -> int:
@@ -45,6 +46,10 @@ def repair(arguments: Namespace) -> int:
     schedule = Schedule(
         arguments.max_iterations, arguments.epochs_per_iteration, arguments.max_splits
     )
+    if arguments.weights:
+        return weights.repair(arguments, schedule, _property_texts(arguments.properties))
+    if arguments.data or arguments.decision or arguments.layers:
+        raise ValueError("--data, --decision and --layers go with --weights.")
     options = Options(
         arguments.dose,
         arguments.feature_layer,
@@ -56,10 +61,7 @@ def repair(arguments: Namespace) -> int:
     task = RepairTask(model, arguments.properties, options)
     repaired = solve(task.prepare(Ranks(), task.home), schedule, Ranks(), Bar(sys.stderr.isatty()))
     record = repaired.record()
-    texts = [text for path in arguments.properties for text in _property_files(path)]
-    files = saved.attachments(record.repair) | {
-        f"property_{k}.vnnlib": text for k, text in enumerate(texts)
-    }
+    files = saved.attachments(record.repair) | _property_texts(arguments.properties)
     with warnings.catch_warnings(record=True, action="always") as said:
         exported = export_onnx(record, arguments.static)
     folder.write(arguments.output, *saved.pack(record), files, exported)
@@ -70,7 +72,7 @@ def repair(arguments: Namespace) -> int:
         *(str(one.message) for one in said if "control flow" in str(one.message)),
         f"Wrote {printable(output / folder.EXPORT)}",
     ]
-    return _finish(
+    return finish(
         repaired.certificate,
         [],
         lines,
@@ -82,7 +84,10 @@ def repair(arguments: Namespace) -> int:
 
 def verify(arguments: Namespace) -> int:
     """Trust only the network, the regions, the patches and the anchors; and check those."""
-    stored, claimed, scratch = _open(arguments.folder, "load(folder, model).verify()")
+    stored = folder.read(arguments.folder, whole=True)
+    if "weights" in stored.manifest:
+        return weights.verify(arguments, stored)
+    claimed, scratch = _open(arguments.folder, stored, "load(folder, model).verify()")
     base = claimed.repair.base
     with scratch:
         files = [Path(scratch.name, role) for role in stored.files if role.endswith(".vnnlib")]
@@ -121,7 +126,7 @@ def verify(arguments: Namespace) -> int:
         *(f"Note: {note}" for note in notes),
         *(f"FAILED: {p}" for p in problems),
     ]
-    return _finish(certificate, problems, lines, arguments.json, notes=notes)
+    return finish(certificate, problems, lines, arguments.json, notes=notes)
 
 
 def check(arguments: Namespace) -> int:
@@ -159,21 +164,25 @@ def check(arguments: Namespace) -> int:
 
 
 def report(arguments: Namespace) -> int:
-    stored, record, scratch = _open(arguments.folder, "load(folder, model).report(path)")
-    scratch.cleanup()
+    stored = folder.read(arguments.folder, whole=True)
     if stored.changed:
         raise ValueError(
             f"{stored.changed[0]} has changed since it was saved. Run patchpro verify."
         )
     path = Directory(arguments.folder) / "report.html"
-    RepairedNetwork(replace(record, certificate=None)).report(path, arguments.data)
+    if "weights" in stored.manifest:
+        weights.report(arguments, stored, path)
+    else:
+        record, scratch = _open(arguments.folder, stored, "load(folder, model).report(path)")
+        scratch.cleanup()
+        RepairedNetwork(replace(record, certificate=None)).report(path, arguments.data)
     print(f"Wrote {printable(path)}")
     return 0
 
 
-def _open(path: str, in_python: str) -> tuple[folder.Stored, RepairRecord, Any]:
+def _open(path: str, stored: folder.Stored, in_python: str) -> tuple[RepairRecord, Any]:
     """A folder that holds its own base, and a temporary folder with its files, named by role."""
-    stored, scratch = folder.read(path, whole=True), tempfile.TemporaryDirectory()
+    scratch = tempfile.TemporaryDirectory()
     try:
         if saved.NETWORK not in stored.files:
             raise ValueError(
@@ -184,13 +193,17 @@ def _open(path: str, in_python: str) -> tuple[folder.Stored, RepairRecord, Any]:
             Path(scratch.name, role).write_bytes(data)
         model: nn.Module = freeze(read_network(Path(scratch.name, saved.NETWORK)))
         return (
-            stored,
             saved.unpack(stored.manifest, stored.tensors, model, f"The repair in {path}"),
             scratch,
         )
     except BaseException:
         scratch.cleanup()
         raise
+
+
+def _property_texts(paths: list[str]) -> dict[str, bytes]:
+    texts = [text for path in paths for text in _property_files(path)]
+    return {f"property_{k}.vnnlib": text for k, text in enumerate(texts)}
 
 
 def _property_files(path: str) -> list[bytes]:
@@ -241,14 +254,3 @@ def _competition_result(checker: Checker, declared: list[Variables | None], time
         if timed_out
         else "unknown\n"
     )
-
-
-def _finish(
-    certificate: Certificate, problems: list[str], lines: list[str], as_json: bool, **more: Any
-) -> int:
-    passed = bool(certificate.proved.all()) and not problems
-    content = (
-        {"ok": passed, **certificate.to_dict(), "problems": problems, **more} if as_json else None
-    )
-    print(json.dumps(content, indent=1) if as_json else "\n".join(lines))
-    return 0 if passed else 1

@@ -3,6 +3,7 @@
 import argparse
 import io
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from ..formats.files import read_bytes, read_text
 from ..serving.storage.files import Directory
 from ..synthesis.ranks import Ranks
 from ..synthesis.summary import verdict
-from ..training.standalone import PatchRepairModule, RepairDataModule
+from ..synthesis.weights import results
+from ..training.standalone import PatchRepairModule, RepairDataModule, WeightRepairModule
 
 MAX_CONFIG_BYTES = 2**24
 NOT_THE_USERS_CONCERN = (
@@ -37,27 +39,7 @@ class _Cli(LightningCLI):
         parser.add_argument(
             "--repair", type=str | None, help="A saved repair to evaluate, or to add regions to."
         )
-        parser.add_argument(
-            "--output",
-            type=str | None,
-            help="The folder for fit's repair or predict's outputs. Default: in the log folder.",
-        )
-        parser.add_argument(
-            "--overwrite",
-            type=bool,
-            nargs="?",
-            const=True,
-            default=False,
-            help="Replace a repair in that folder.",
-        )
-        parser.add_argument(
-            "--strict",
-            type=bool,
-            nargs="?",
-            const=True,
-            default=False,
-            help="Let fit exit 1 if a property is not proved.",
-        )
+        _add_folder_arguments(parser)
         # Lightning's own versions of these two ask for the parameters before the regions are found.
         parser.add_argument(
             "--optimizer", type=OptimizerCallable | None, help="As --model.optimizer."
@@ -118,15 +100,48 @@ class _Cli(LightningCLI):
             print(f"{verdict(self.model.repaired)}\nSaved the repair in {folder}")
 
 
+class _WeightsCli(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        _add_folder_arguments(parser)
+
+    def before_instantiate_classes(self) -> None:
+        config = self.config[self.subcommand]
+        if self.subcommand != "fit" or not config.output:
+            raise ValueError("--weights goes with fit, and needs --output DIR.")
+        Directory(config.output).check_writable(overwrite=config.overwrite)
+
+    def fit(self, **arguments: Any) -> None:
+        self.model.announces_verdict = False
+        self.trainer.fit(**arguments)
+        if self.trainer.is_global_zero:
+            folder, result = self.config["fit"].output, self.model.run.result()
+            results.save_any(folder, self.model.run.objective, result)
+            print(f"{results.summary(result)}\nSaved the repair in {folder}")
+
+
+def _add_folder_arguments(parser: LightningArgumentParser) -> None:
+    parser.add_argument(
+        "--output",
+        type=str | None,
+        help="The folder for fit's repair or predict's outputs. Default: in the log folder.",
+    )
+    for name, meaning in (
+        ("--overwrite", "Replace a repair in that folder."),
+        ("--strict", "Let fit exit 1 if a property is not proved."),
+    ):
+        parser.add_argument(name, type=bool, nargs="?", const=True, default=False, help=meaning)
+
+
 def run_stage(arguments: list[str]) -> int:
     arguments = _with_decoded_configs(arguments)
     for noise in NOT_THE_USERS_CONCERN:
         warnings.filterwarnings("ignore", noise)
+    kind: Any = partial(_Cli, PatchRepairModule, RepairDataModule)
+    if "--weights" in arguments:
+        kind = partial(_WeightsCli, WeightRepairModule)
     try:
-        cli = _Cli(
-            PatchRepairModule,
-            RepairDataModule,
-            args=arguments,
+        cli = kind(
+            args=[argument for argument in arguments if argument != "--weights"],
             seed_everything_default=0,
             trainer_defaults={"enable_model_summary": False, "max_epochs": -1},
             save_config_kwargs={"overwrite": True},

@@ -118,7 +118,7 @@ class Gates:
         self.has_shut = not all(lists)
         self.any_of = Picks([one or [shut] for one in lists], shut + self.has_shut)  # type: ignore[misc]
         self.regions_of = torch.tensor(
-            [column.get(g.condition, shut) - len(atoms) for g in self.number],
+            [column.get(g.condition, shut) - len(atoms) for g in self.number],  # type: ignore[arg-type]
             device="cpu",  # type: ignore[arg-type]
         )
 

@@ -103,6 +103,7 @@ class Enforcer:
                 given._replace(number=number), space, style, fades=bool(fading.any())
             )
         self.everything = self.attempt if self.attempt and not fading.any() else self.plan
+        self.distributions = space.distributions("cpu")
         self.all_proved = bool(proved.all())
         self.holds_all = bool((self.indicator.is_everywhere & proved).any())
         self.is_sure = bool(proofs.anchored[proved].all())
@@ -248,6 +249,8 @@ class Enforcer:
                 outputs, situation, self._fallbacks(inputs, near, near, None, False), skips
             )[0]
             is_good = attempt.met(tried, situation) & wanting.any(1)
+            if self.distributions is not None:  # an impossible rule must not spoil them
+                is_good = is_good & _are_distributions(tried, self.distributions)
             if plan is not None:
                 is_good = is_good & (
                     plan.met(tried, self._situation(plan, inputs, proved))
@@ -331,6 +334,11 @@ def in_turns(serve: Callable[..., Served], rows: int, *tensors: Tensor) -> Serve
 def _lowest(region: Tensor) -> Tensor:
     """The first of each row's regions. Not every device reduces integers."""
     return region.float().amin(1).long()
+
+
+def _are_distributions(outputs: Tensor, places: Tensor) -> Tensor:
+    each = outputs.index_select(1, places.flatten()).reshape(-1, *places.shape)
+    return ((each.amin(2) >= 0.0) & ((each.sum(2) - 1.0).abs() < 1e-4)).all(1)
 
 
 def _each(table: Tensor, region: Tensor, slots: int) -> Tensor:

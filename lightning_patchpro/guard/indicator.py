@@ -86,7 +86,7 @@ class Indicator:
             return self._the_one(points)
         points = points.unsqueeze(1)
         inside = _within(points, self.lower, self.upper, 2)
-        if self.centre is not None:
+        if self.centre is not None and self.squared is not None:
             offset = points - self.centre
             inside = inside & (
                 (self.squared == torch.inf) | ((offset * offset).sum(2) <= self.squared)
@@ -125,7 +125,8 @@ def _separating(lower: Tensor, upper: Tensor) -> Tensor | None:
     """A few columns in which every two boxes are apart, if there are any."""
     first, second = torch.triu_indices(len(lower), len(lower), 1, device="cpu")
     columns = torch.arange(0, lower.shape[1], -(-lower.shape[1] // 2048), device="cpu")
-    lower, upper, keys = lower[:, columns], upper[:, columns], []
+    lower, upper = lower[:, columns], upper[:, columns]
+    keys: list[int] = []
     apart = (lower[first] > upper[second]) | (lower[second] > upper[first])
     while (len(apart) or not keys) and len(keys) < MOST_KEYS and apart.any(1).all():
         keys.append(int(apart.sum(0).argmax()))

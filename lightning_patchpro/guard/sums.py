@@ -55,7 +55,7 @@ class Bucket(NamedTuple):
     """Sums of like length. `index` is `[terms * sums]`, or None if each reads all values in turn.
     The others are `[terms, sums]`."""
 
-    index: Tensor | None
+    index: Tensor | None  # type: ignore[assignment]
     weight: Tensor
     spread: Tensor | None
     is_tree: bool

@@ -344,7 +344,7 @@ def labelled(
     distinct, which = labels.unique(dim=0 if labels.ndim > 1 else None, return_inverse=True)
     table = ConditionTable([space.giving(distinct, margin)], which, space.size)
     label = labels if labels.ndim == 1 else torch.full_like(which, NO_LABEL)
-    return Regions(shape, [""] * len(labels), table, label=label, **tensors)
+    return Regions(shape, [""] * len(labels), table, None, label=label, **tensors)
 
 
 def _from_boxes(boxes: list[BoxProperty], shape: Sequence[int], space: OutputSpace) -> Regions:

@@ -25,7 +25,7 @@ class Flat(NamedTuple):
     """Terms, in a list: the atom that each belongs to, its position, and its weight."""
 
     atom: Tensor
-    index: Tensor
+    index: Tensor  # type: ignore[assignment]
     weight: Tensor
 
 

@@ -20,14 +20,15 @@ class Certificate:
     Attributes:
         status: `"proved"`, `"unproved"`, or `"sampled"` if the bound holds on a sampled feature
             box that inputs may leave.
-        margin: By how much the fully patched output, or the anchor, is bound to meet the
+        margin: By how much the fully patched output, the anchor or the new network is bound to meet
+            the
             property, rounding included. Negative if the bound falls short. It is not the room in
             served outputs, which the default dose moves only as far as the limit.
         boxes: How many boxes the property was split into.
         names: Each rule's name, or the file that the property came from, or `""`.
         counterexamples: For unproved properties, by index: an input on which the repaired network
             violates it, if the search found one.
-        by: What carries the proof: `"patch"`, `"anchor"`, or `""` if there is none.
+        by: What carries the proof: `"patch"`, `"anchor"`, `"weights"`, or `""` if there is none.
         reason: `""` if proved. Else a sentence on why not and what would help, which begins with
             "impossible" if no output can meet the property.
         notes: What the proofs leave out, if anything, in words.
@@ -85,11 +86,13 @@ class Certificate:
         if len(self) > SHOWN:
             shown = sorted(shown, key=lambda k: (bool(self.by[k]), margins[k]))[: SHOWN // 2]
         labels = [printable(self.names[k]) or str(k) for k in shown]
-        width = max(len("property"), *map(len, labels))
-        lines = [f"{'property':<{width}}  {'status':<8}  {'by':<6}  {'margin':>10}  {'boxes':>5}"]
+        width, by = max(len("property"), *map(len, labels)), max(6, *map(len, self.by))
+        lines = [
+            f"{'property':<{width}}  {'status':<8}  {'by':<{by}}  {'margin':>10}  {'boxes':>5}"
+        ]
         for k, label in zip(shown, labels):
             note = "  counterexample found" if k in self.counterexamples else ""
-            cells = f"{self.status[k]:<8}  {self.by[k]:<6}  {margins[k]:>10.3g}  {boxes[k]:>5}"
+            cells = f"{self.status[k]:<8}  {self.by[k]:<{by}}  {margins[k]:>10.3g}  {boxes[k]:>5}"
             lines.append(f"{label:<{width}}  {cells}{note}")
             if self.reason[k]:
                 lines.append(f"  {printable(self.reason[k])}")

@@ -27,8 +27,57 @@ PACKAGES = ("lightning_patchpro", "torch", "onnx", "onnxruntime")
 @torch.inference_mode(False)
 def render(subject: Subject, data: Any) -> str:
     require("matplotlib", "plot")
-    certificate, regions = subject.certificate, subject.regions
+    certificate, regions, weights = subject.certificate, subject.regions, subject.weights
+    monotone = {} if weights is None else weights.monotone
     in_data, overall = (None, None) if data is None else changes.on_data(subject, data)
+    places = [k for k in range(len(certificate)) if k not in monotone]
+    rows, worst = ([], {}) if regions is None else _rows(subject, in_data)
+    slopes = [
+        {"name": printable(certificate.names[k]) or f"property {k}", "verdict": was, "rule": words}
+        for k, (was, words) in monotone.items()
+    ]
+    for row, k in zip(rows + slopes, places + list(monotone)):
+        reason = printable(certificate.reason[k])
+        row |= {"status": certificate.status[k], "by": certificate.by[k], "reason": reason}
+    urgent = sorted(
+        range(len(rows)), key=lambda k: (bool(rows[k]["by"]), -(rows[k]["violation"] or -1.0))
+    )[:PICTURES]
+    pictures = {k: picture(subject, k, worst[k]) for k in urgent if k in worst}
+    source = subject.base.onnx_source()
+    hashes = {
+        "base weights": subject.base.fingerprint,
+        "network file": source and content_hash(source),
+        "properties": regions and digest(regions.tensors()),
+        "whole repair": subject.digest,
+    }
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    template = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
+    return environment.from_string(template).render(
+        rows=rows,
+        detailed=[rows[k] for k in (urgent if len(rows) > PICTURES else range(len(rows)))],
+        pictures=pictures,
+        verdicts=Counter(row["verdict"] for row in rows + slopes),
+        slopes=slopes,
+        weights=weights,
+        proofs=Counter(certificate.by),
+        data=overall and _figures(overall, 0),
+        samples=regions and changes.samples_per_region(regions),
+        seconds=CHECK_SECONDS,
+        dose=subject.dose,
+        rests_on_bound=subject.rests_on_bound,
+        allocated=subject.allocated,
+        hashes={name: value for name, value in hashes.items() if value},
+        versions=_versions(),
+    )
+
+
+def _rows(
+    subject: Subject, in_data: changes.Changes | None
+) -> tuple[list[dict[str, Any]], dict[int, Tensor]]:
+    """What there is to say of each region, and the worst inputs of those that were violated."""
+    regions = subject.regions
     checker = Checker(subject.base, regions)
     checker.run(time.monotonic() + CHECK_SECONDS, Bar())
     findings = checker.findings()
@@ -43,45 +92,13 @@ def render(subject: Subject, data: Any) -> str:
             "verdict": findings.verdict[k],
             "counterexample": _listed(worst[k]) if k in worst else "",
             "violation": violation.get(k),
-            "status": certificate.status[k],
-            "by": certificate.by[k],
-            "reason": printable(certificate.reason[k]),
             "sampled": _figures(sampled, k),
             "data": in_data and _figures(in_data, k),
             "jump": float(jumps[k]),
         }
         for k in range(len(regions))
     ]
-    urgent = sorted(
-        range(len(rows)), key=lambda k: (bool(certificate.by[k]), -violation.get(k, -1.0))
-    )[:PICTURES]
-    pictures = {k: picture(subject, k, worst[k]) for k in urgent if k in worst}
-    source = subject.base.onnx_source()
-    hashes = {
-        "base weights": subject.base.fingerprint,
-        "network file": source and content_hash(source),
-        "properties": digest(regions.tensors()),
-        "whole repair": subject.digest,
-    }
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    template = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
-    return environment.from_string(template).render(
-        rows=rows,
-        detailed=[rows[k] for k in (urgent if len(rows) > PICTURES else range(len(rows)))],
-        pictures=pictures,
-        verdicts=Counter(findings.verdict),
-        proofs=Counter(certificate.by),
-        data=overall and _figures(overall, 0),
-        samples=changes.samples_per_region(regions),
-        seconds=CHECK_SECONDS,
-        dose=subject.dose,
-        rests_on_bound=subject.rests_on_bound,
-        allocated=subject.allocated,
-        hashes={name: value for name, value in hashes.items() if value},
-        versions=_versions(),
-    )
+    return rows, worst
 
 
 def _worst_inputs(

@@ -11,6 +11,18 @@ from ..repair.certificate import Certificate
 
 
 @dataclass(frozen=True)
+class NewWeights:
+    """
+    Attributes:
+        change: On the data, in words.
+        monotone: By its place in the certificate, each `Monotone`'s verdict before, and its words.
+    """
+
+    change: str
+    monotone: dict[int, tuple[str, str]]
+
+
+@dataclass(frozen=True)
 class Subject:
     """A network before and after its repair.
 
@@ -19,6 +31,7 @@ class Subject:
         rests_on_bound: Whether a proof needs the bound of the base, and not just the last check.
         allocated: How many regions were opened after the repair.
         digest: A hash of the whole repair.
+        weights: For a repair of the weights. With `Monotone`s alone, `regions` is None.
     """
 
     base: Base
@@ -29,6 +42,7 @@ class Subject:
     rests_on_bound: bool
     allocated: int
     digest: str
+    weights: NewWeights | None = None
 
     def before(self, points: Tensor) -> Tensor:
         return self.base(points)[0]

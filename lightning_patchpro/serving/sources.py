@@ -4,14 +4,25 @@ import os
 from typing import Any
 
 from ..formats.files import is_file, suffix_of
+from ..properties.monotone import Monotone
 from ..properties.regions import flatten_properties
 from .storage import folder, saved
 from .storage.files import Directory
 
 
-def read_properties(given: Any) -> list[Any]:
-    """Properties, VNN-LIB files, saved repairs' folders, or nested lists of these, as one list."""
-    return flatten_properties(_read(given))
+def read_properties(given: Any, *, monotone: bool = False) -> list[Any]:
+    """Properties, VNN-LIB files, saved repairs' folders, or nested lists of these, as one list.
+
+    Args:
+        monotone: Whether the caller can take a `Monotone`.
+    """
+    listed = flatten_properties(_read(given))
+    if not monotone and any(isinstance(one, Monotone) for one in listed):
+        raise ValueError(
+            "Monotone relates two inputs, and a patch or a guard sees one at a time. Use "
+            "WeightRepairModule(model, properties, data), which changes the weights."
+        )
+    return listed
 
 
 def _read(given: Any) -> Any:

@@ -8,9 +8,13 @@ import torch
 from torch import nn
 
 from ..base.frozen import freeze
+from ..base.network import Base
 from ..checking.checker import Checker
+from ..checking.checks import Checks
 from ..checking.findings import Findings
+from ..checking.monotonicity import Slope
 from ..properties.arguments import as_amount
+from ..properties.monotone import Monotone
 from ..serving.sources import read_properties
 from ..terminal import Bar
 from .fitting import base_for, regions_for
@@ -25,7 +29,7 @@ def check(
     bound it only searches. Boxes with many inputs often stay `"unknown"`.
 
     Args:
-        properties, output: As for `PatchRepairModule`.
+        properties, output: As for `PatchRepairModule`, and `Monotone` too.
         timeout: In seconds, for all properties together. Ctrl-C prints what is known.
 
     >>> from lightning_patchpro import Rule
@@ -33,13 +37,25 @@ def check(
     ('holds', 'violated')
     """
     deadline = time.monotonic() + as_amount(timeout, "timeout")
-    checker = checker_for(model, properties, output)
+    with torch.inference_mode(False):
+        listed = read_properties(properties, monotone=True)
+        checks = checks_for(base_for(freeze(model), listed, None, output), listed)
     try:
-        checker.run(deadline, Bar(sys.stderr.isatty()))
+        checks.run(deadline, Bar(sys.stderr.isatty()))
     except KeyboardInterrupt:
-        print(checker.findings())
+        print(checks.findings())
         raise
-    return checker.findings()
+    return checks.findings()
+
+
+def checks_for(base: Base, listed: list[Any]) -> Checks:
+    others = [one for one in listed if not isinstance(one, Monotone)]
+    return Checks(
+        base,
+        regions_for(base, others) if others else None,
+        [Slope(one, base) for one in listed if isinstance(one, Monotone)],
+        [isinstance(one, Monotone) for one in listed for _ in range(len(one))],
+    )
 
 
 @torch.inference_mode(False)

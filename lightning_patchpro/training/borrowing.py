@@ -1,4 +1,4 @@
-"""The Trainer's settings that a repair changes while it fits, and gives back however that ends."""
+"""The Trainer's settings: those that a repair cannot work with, and those that it borrows."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -26,3 +26,15 @@ class Borrowed(ExitStack):
         self.callback(setattr, trainer, "callbacks", trainer.callbacks)
         trainer.limit_val_batches = 0
         trainer.callbacks = [c for c in trainer.callbacks if not hasattr(c, "summarize")]
+
+
+def check_trainer(trainer: Any) -> None:
+    if str(trainer.precision) in ("16-true", "bf16-true") or "transformer" in str(
+        trainer.precision
+    ):
+        raise ValueError(
+            f'precision="{trainer.precision}" would round the inputs. Use "32-true" or a mixed one.'
+        )
+    kinds = {kind.__name__ for kind in type(trainer.strategy).__mro__}
+    if trainer.world_size > 1 and ("DDPStrategy" not in kinds or "DeepSpeedStrategy" in kinds):
+        raise ValueError('Every rank holds the whole repair. Use strategy="ddp" or "ddp_spawn".')

@@ -15,10 +15,13 @@ from ..zoo.datasets import NAMED, load_dataset
 
 
 class Epoch:
-    """One empty batch. The boxes are the data, and each rank already holds its own."""
+    """Empty batches. The boxes are the data, and each rank already holds its own."""
+
+    def __init__(self, steps: int = 1) -> None:
+        self.steps = steps
 
     def __iter__(self) -> Iterator[Any]:
-        yield ()
+        yield from [()] * self.steps
 
 
 class Dealt:

@@ -21,14 +21,14 @@ from ..synthesis.batches import first_inputs
 from ..synthesis.conclusion import conclude
 from ..synthesis.options import Options, Sampling, Schedule
 from ..synthesis.patches.optimizer import PolyakDescent, check_optimizer
-from ..synthesis.patches.refinement import show_progress
+from ..synthesis.patches.refinement import refine, show_progress
 from ..synthesis.patches.training import PatchTraining
 from ..synthesis.ranks import Ranks
 from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar
 from . import board
-from .borrowing import Borrowed
+from .borrowing import Borrowed, check_trainer
 from .data import Epoch
 from .evaluation_hooks import AGREED, EvaluationHooks
 from .refinement import RefinementHooks
@@ -206,7 +206,7 @@ class PatchRepairHooks(EvaluationHooks):
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
-        _check_trainer(trainer)
+        check_trainer(trainer)
         if stage == "fit":
             data = trainer.datamodule
             search = getattr(data, "_search", None)
@@ -279,6 +279,9 @@ class PatchRepairHooks(EvaluationHooks):
                 "with zoo.load_weights(model, path) and pass that model."
             )
 
+    def _refine(self, schedule: Schedule) -> bool:
+        return refine(self._run, schedule)
+
     @property
     def _bar(self) -> Bar:
         return Bar() if self._borrowed is None else self._borrowed.bar
@@ -297,15 +300,3 @@ class PatchRepairHooks(EvaluationHooks):
         """Follow moves and ignore casts: the repair is float32 at any `Trainer` precision."""
         self._task.to(fn(torch.empty(0, device=self._task.device)).device)
         return self
-
-
-def _check_trainer(trainer: Any) -> None:
-    if str(trainer.precision) in ("16-true", "bf16-true") or "transformer" in str(
-        trainer.precision
-    ):
-        raise ValueError(
-            f'precision="{trainer.precision}" would round the inputs. Use "32-true" or a mixed one.'
-        )
-    kinds = {kind.__name__ for kind in type(trainer.strategy).__mro__}
-    if trainer.world_size > 1 and ("DDPStrategy" not in kinds or "DeepSpeedStrategy" in kinds):
-        raise ValueError('Every rank holds all patches. Use strategy="ddp" or "ddp_spawn".')

@@ -3,13 +3,13 @@
 from typing import Any
 
 from ..synthesis.options import Schedule
-from ..synthesis.patches.refinement import refine
 
 
 class RefinementHooks:
     """Bisects the boxes that resist, and stops the fit once all is proved or the budget is spent.
 
-    `PatchRepairModule` adds one, with its own settings, unless the `Trainer` has one.
+    `PatchRepairModule` and `WeightRepairModule` add one, each with its own settings, unless the
+    `Trainer` has one.
 
     Args:
         max_iterations: How many rounds of bisection to allow (the paper's M).
@@ -23,17 +23,18 @@ class RefinementHooks:
         self.schedule = Schedule(max_iterations, epochs_per_iteration, max_splits)
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        if not hasattr(pl_module, "_task"):
+        if not hasattr(pl_module, "_refine"):
             raise TypeError(
-                "BisectionRefinement works with a PatchRepairModule. To repair your own module "
+                "BisectionRefinement works with a PatchRepairModule or a WeightRepairModule. "
+                "To repair your own module "
                 "when its fit ends, use RepairAfterFit."
             )
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        if refine(pl_module._run, self.schedule):  # the same on every rank
+        if pl_module._refine(self.schedule):  # the same on every rank
             trainer.should_stop = True
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         """After an error or Ctrl-C, Lightning calls no `teardown`, and tells only callbacks."""
-        if hasattr(pl_module, "_task"):
+        if hasattr(pl_module, "_refine"):
             pl_module.teardown("fit")

@@ -6,6 +6,7 @@ from .after_fit import AfterFitHooks
 from .data import RepairDataHooks
 from .module import PatchRepairHooks
 from .refinement import RefinementHooks
+from .weights import WeightRepairHooks
 
 
 class BisectionRefinement(RefinementHooks, pl.Callback):
@@ -23,3 +24,8 @@ class RepairDataModule(RepairDataHooks, pl.LightningDataModule):
 
 class RepairAfterFit(AfterFitHooks, pl.Callback):
     __doc__ = AfterFitHooks.__doc__
+
+
+class WeightRepairModule(WeightRepairHooks, pl.LightningModule):  # type: ignore[misc]
+    __doc__ = WeightRepairHooks.__doc__
+    _refinement = BisectionRefinement

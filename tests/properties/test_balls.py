@@ -33,7 +33,10 @@ def test_the_index_finds_every_point_of_a_ball_and_none_far_from_it(
     )
     everywhere = torch.full_like(centre, 1e30)
     found = torch.zeros(len(points), count, dtype=torch.bool)
-    found[BallIndex(centre, radius, -everywhere, everywhere).holding(points)] = True
+    index = BallIndex(centre, radius, -everywhere, everywhere)
+    found = index.candidates(
+        points, lambda *pair: found.index_put(pair, index.holds(points, *pair)), found
+    )
     distance = torch.cdist(
         points.double(), centre.double(), compute_mode="donot_use_mm_for_euclid_dist"
     )

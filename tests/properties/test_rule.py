@@ -80,11 +80,9 @@ def test_a_rule_means_what_its_function_computes(formula):
     [
         (lambda x, y: x[0] * y[0] < 1, "Multiply a ratio out"),
         (lambda x, y: 1 / y[0] < 1, "only linear rules"),
-        (lambda x, y: y[0] == 1, r"abs\(a - b\) < tolerance"),
         (lambda x, y: y[0] > 0 and y[1] > 0, r"Write \(a < y\) & \(y < b\)"),
         (lambda x, y: 0 < y[0] < 1, "chained comparisons"),
         (lambda x, y: y[0] > 0 & y[1] > 0, "Put each in parentheses"),
-        (lambda x, y: y.max(0)[0] < 1, "Write amax"),
         (lambda x, y: y[0], "must return one"),
         (lambda x, y: y[30] > 0, r"index 30 is out of range for shape \[30\]"),
         (lambda x, y: y[:, 0] > 0, r"write y\[0\], not y\[:, 0\]"),

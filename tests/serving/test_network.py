@@ -117,8 +117,6 @@ def test_threads_and_copies_agree(feature_layer):
         lambda m, x: m.to_torchscript(),
         lambda m, x: m.to_torchscript(method="trace", example_inputs=x),
         lambda m, x: torch.onnx.export(nn.Sequential(m.repaired), (x,), "a.onnx", dynamo=False),
-        lambda m, x: torch.onnx.export(m.repaired, (x,), "a.onnx", dynamo=True),
-        lambda m, x: torch.export.export(m.repaired, (x,)),
         lambda m, x: torch.fx.symbolic_trace(m.repaired),
         lambda m, x: make_fx(m.repaired)(x),
     ],
@@ -126,6 +124,17 @@ def test_threads_and_copies_agree(feature_layer):
 def test_tracing_is_refused_with_the_way_out(trace):
     with pytest.raises(Exception, match="export_onnx"):
         trace(fit(mlp(8, 3), robustness()), torch.zeros(2, 8))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_torch_export_and_a_whole_compiled_graph_keep_the_repair():
+    regions = robustness()
+    repaired, right = fit(mlp(8, 3), regions).repaired, torch.full_like(regions.inputs, 9)
+    program = torch.export.export(repaired, (right,))  # traced where the guard does nothing
+    compiled = torch.compile(repaired, backend="eager", fullgraph=True)
+    compiled(right)
+    for network in (program.module(), compiled):
+        assert torch.equal(network(regions.inputs).argmax(1), regions.labels)
 
 
 @pytest.mark.filterwarnings("ignore")

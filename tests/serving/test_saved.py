@@ -96,7 +96,7 @@ def test_a_damaged_file_is_named(saved, pattern, damage):
 
 
 def test_a_newer_or_missing_repair_is_refused(saved):
-    Path("out/repair.json").write_text(json.dumps({"format_version": 3}))
+    Path("out/repair.json").write_text(json.dumps({"format_version": 999}))
     with pytest.raises(ValueError, match="upgrade lightning_patchpro"):
         RepairedNetwork.load("out", mlp(8, 16, 3))
     with pytest.raises(FileNotFoundError, match="not a saved repair"):

@@ -39,6 +39,8 @@ class Linear(Affine):
         return F.embedding(neurons, self.weight) if self.neurons == self.fan_out else None
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
+        if self.neurons == self.fan_out:
+            return write("MatMul", inputs[0], self.transposed)
         runs = write("Reshape", inputs[0], [-1, self.fan_in])
         return write("Reshape", write("MatMul", runs, self.transposed), [-1, self.neurons])
 

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,16 +13,27 @@ from torch import Tensor, nn
 
 from ...base.digest import digest, state_of
 from ...base.frozen import device_of
+from ...extras import require
 from .agreement import TRIED_BATCH, check_agreement
 from .batch import SamplesMix, batch_first
 from .file import parse_onnx
-from .graph import FLOAT, chosen_outputs, dtype_of, inputs_of, needed_for, reads, sizes_of
+from .graph import (
+    FLOAT,
+    chosen_outputs,
+    dtype_of,
+    inputs_of,
+    needed_for,
+    producers,
+    reads,
+    sizes_of,
+)
 from .host import Host
 from .limits import MAX_COMPUTED, MAX_INPUTS, MAX_NODES
 from .nodes import Batch, OnnxNode
 from .reading import Reading, describe, layer_name
 
 INTEGERS = (2, 3, 5, 6, 7, 9)  # uint8, int8, int16, int32, int64 and bool
+SUMS = ("Gemm", "MatMul", "Conv", "ConvTranspose", "RNN", "GRU", "LSTM")
 
 
 class OnnxNetwork(nn.Module):
@@ -61,7 +73,7 @@ class OnnxNetwork(nn.Module):
             if name in reading.constants:
                 self.register_buffer(f"_constant_{index}", reading.constants[name])
         self._shapes = reading.shapes
-        self._weights: dict[str, str] = {}  # the buffer of each float constant in the file
+        self._holders: dict[str, list[str]] = {}  # the buffers of each float constant in the file
         for position, layer in reading.layers.items():
             name = layer_name(model.graph.node[position])
             if not name or hasattr(self, name):
@@ -72,7 +84,7 @@ class OnnxNetwork(nn.Module):
             for tensor, slot in zip(reads(model.graph.node[position]), layer.slots):
                 is_weight = isinstance(slot, str) and tensor not in reading.from_shapes
                 if is_weight and reading.constants[tensor].is_floating_point():
-                    self._weights[tensor] = f"{name}.{slot}"
+                    self._holders.setdefault(tensor, []).append(f"{name}.{slot}")
         self.eval()
         self._as_read = self._graph_state()
 
@@ -100,6 +112,32 @@ class OnnxNetwork(nn.Module):
     def onnx_source(self) -> bytes | None:
         """The model as one self-contained file, or None if the module no longer equals it."""
         return self._file if self._graph_state() == self._as_read else None
+
+    def trainable(self) -> dict[str, list[str]]:
+        """The file's initializers that only weigh or shift sums, each with the buffers that hold
+        it. Those of a normalisation, a clip or a shape are not among them."""
+        graph = parse_onnx(self._file).graph
+        made, readers = producers(graph), defaultdict(list)
+        for node in graph.node:
+            summed = any(made[name].op_type in SUMS for name in node.input if name in made)
+            for name in reads(node):
+                readers[name].append(node.op_type in SUMS or (node.op_type == "Add" and summed))
+        return {
+            name: buffers
+            for name in (tensor.name for tensor in graph.initializer)
+            if len(buffers := self._holders.get(name, [])) == len(readers[name]) > 0
+            and all(readers[name])
+        }
+
+    def adopt_weights(self) -> None:
+        """Write the present values of `trainable` into the file, so that it is the source again."""
+        model, trainable = parse_onnx(self._file), self.trainable()
+        helper = require("onnx", "onnx").numpy_helper
+        for tensor in model.graph.initializer:
+            if tensor.name in trainable:
+                values = self.get_buffer(trainable[tensor.name][0]).detach().cpu().numpy()
+                tensor.CopyFrom(helper.from_array(values.reshape(tensor.dims), tensor.name))
+        self._file, self._as_read = model.SerializeToString(), self._graph_state()
 
     def with_output(self, name: str) -> "OnnxNetwork":
         """The network as far as one float32 tensor of the file: an output, or an inner one."""
@@ -139,7 +177,8 @@ class OnnxNetwork(nn.Module):
                 features=features,
                 shapes=self._shapes,
                 weights={
-                    name: self.get_buffer(at).cpu().numpy() for name, at in self._weights.items()
+                    name: self.get_buffer(at[-1]).cpu().numpy()
+                    for name, at in self._holders.items()
                 },
                 is_free=self._batch is None and is_batched,
             )

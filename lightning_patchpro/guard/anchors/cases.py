@@ -53,13 +53,13 @@ class Cases:
         )
         if key not in self.known:
             clauses = [
-                (c, *box)
-                for demand, *box in self.cover.demands(case)
-                for c in demand.still_on(*box)
+                (clause, lower, upper)
+                for demand, lower, upper in self.cover.demands(case)
+                for clause in demand.still_on(lower, upper)
             ]
             self.known[key] = next(
                 (s for s in self._candidates(case, clauses) if self._passes(s, case)), None
-            )  # type: ignore[arg-type]
+            )
         return self.known[key]
 
     def blame(self, case: Case, reason: str) -> tuple[tuple[int, ...], str]:
@@ -148,7 +148,9 @@ def decided(clauses: Sequence[Gated]) -> tuple[bool, Solution | None]:
             and (position - 1, old, new) not in choice.pair_bans
         }
     height = choice.sign * (1 + 2 * choice.lead)
-    return True, next(({(outputs[k], None): height for k in path} for path in paths.values()), None)
+    for path in paths.values():
+        return True, {(outputs[k], None): height for k in path}
+    return True, None
 
 
 def _written_out(atom: Inequality) -> list[Inequality]:

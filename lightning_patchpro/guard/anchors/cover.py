@@ -148,10 +148,10 @@ class Cover:
             for k in sorted(self._neighbours[owner])
             if k > owner and included[k] and identity[k] != identity[owner]
         ]
-        return Case(
-            (owner, *later),
-            *(end[owner].to(self.dtype) for end in (self.regions.lower, self.regions.upper)),
+        lower, upper = (
+            end[owner].to(self.dtype) for end in (self.regions.lower, self.regions.upper)
         )
+        return Case((owner, *later), lower, upper)
 
     def by_groups(self, whole: Case) -> list[Case]:
         if not self.groups:

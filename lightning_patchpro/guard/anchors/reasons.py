@@ -35,8 +35,8 @@ def why_not(cases: Cases, case: Case) -> Fault | None:
         if is_impossible:
             members = fewest(
                 case.members,
-                lambda some, at=at_point: _refuted(cases, at._replace(members=some))[0],
-            )  # type: ignore[misc]
+                lambda some, at=at_point: _refuted(cases, at._replace(members=some))[0],  # type: ignore[misc]
+            )
             return members, _why_impossible(cover, at_point._replace(members=members)), point
         needs.append((at_point, solution, is_near))
     if not needs:

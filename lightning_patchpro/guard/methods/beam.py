@@ -74,8 +74,9 @@ class BeamSearch(Method):
             if is_upper and (k, False) in ends
         ]
         is_split = all(
-            None not in pair and pair[0] >= pair[1] - 1e-6 * abs(pair[1]) for pair in both
-        )  # type: ignore[operator, arg-type]
+            low is not None and high is not None and low >= high - 1e-6 * abs(high)
+            for low, high in both
+        )
         once = all(
             len({pattern.faces[k].terms[0][0] for k in c}) == len(c) for c in pattern.clauses
         )

@@ -173,14 +173,16 @@ class Bounds:
         return self.between(*self.intervals(limit, off))
 
     def between(self, low: Tensor, high: Tensor) -> Ranges:
+        low = low + 0.0  # a negated limit would be -0.0
         if self.insets is None:
             return Ranges(low, high, low, high, None)
         quarter = (high * 0.25 - low * 0.25).relu().detach()
-        inner = [
+        inner_low, inner_high = (
             end + (end.detach().abs() * self.step + self.tiny).minimum(quarter) * (sign * inset)
             for end, sign, inset in zip((low, high), (1.0, -1.0), self.insets)
-        ]
-        return Ranges(low, high, *inner, quarter.clamp(0.0, NUDGE) * self.insets.amax(0))
+        )
+        nudge = quarter.clamp(0.0, NUDGE) * self.insets.amax(0)
+        return Ranges(low, high, inner_low, inner_high, nudge)
 
 
 class Clamp(Method):

@@ -81,11 +81,12 @@ def _choice(pattern: Pattern, sign: float) -> Choice | None:
         return None
     places = [positions[position] for position in order]
     where = {place: (p, c) for p, row in enumerate(places) for c, place in enumerate(row)}
-    banned = defaultdict(set)
+    banned: dict[int, set[int]] = defaultdict(set)
     for number, own in clauses.items():
         banned[pattern.gates[number]].update(own if len(own) == 1 else ())
     sets = {key: set(rivals) for key, rivals in shared.items()}
-    bans, pair_bans = defaultdict(list), defaultdict(list)
+    bans: dict[tuple[int, ...], list[int]] = defaultdict(list)
+    pair_bans: dict[tuple[int, ...], list[int]] = defaultdict(list)
     for number, own in clauses.items():
         for loser, rivals in own.items():  # whichever class wins, it must be one of the rivals
             others = sets[id(rivals)]

@@ -299,7 +299,7 @@ class General(Method):
             assert room.terms is not None
             at, off = self.picked.index(one), chooser.off(room, pick)
             index, raw, spread = (t.reshape(-1, one.terms, one.faces) for t in room.terms)
-            count = raw.abs().sign().sum(1).where(off <= 0.0, 0.0)  # type: ignore[operator]
+            count = raw.abs().sign().sum(1).where(off <= 0.0, 0.0)  # type: ignore[operator, arg-type]
             if self.has_sole[at]:
                 factor = raw.sum(1).where(count == 1.0, 1.0)
                 room_left = room.limit - room.limit.abs() * 2.0**-20 - 2.0**-98
@@ -465,9 +465,8 @@ class Guide:
         if self.decisions is not None:
             own = Room(limit, None if off is None else off.index_select(1, self.clauses))
             outputs = self.decisions(outputs.detach(), [own], skips)
-        limit, rising = (
-            None if t is None else t.index_select(1, self.faces) for t in (limit, rising)
-        )  # type: ignore[assignment]
+        limit = limit.index_select(1, self.faces)
+        rising = None if rising is None else rising.index_select(1, self.faces)
         return outputs, [
             Room(limit, None if off is None else off.index_select(1, self.order), rising),
             *rooms[1:],

@@ -128,10 +128,9 @@ def total(*terms: Expression) -> Expression:
     result.steps = max((term.steps for term in plain), default=0) + max(0, len(plain) - 1)
     if result.steps == 1 and not result.constant and not any(result.weights.values()):
         result = constant(0.0)  # a value less itself
-    for term in terms:
-        if not isinstance(term, Linear):
-            spend(len(term.parts))
-    return _spread(result, [term for term in terms if not isinstance(term, Linear)])
+    others = [one for one in terms if not isinstance(one, Linear)]
+    spend(sum(len(one.parts) for one in others))
+    return _spread(result, others)
 
 
 def _spread(summed: Linear, others: Sequence[Expression]) -> Expression:

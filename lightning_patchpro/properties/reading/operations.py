@@ -419,7 +419,8 @@ def _max_or_min(is_maximum: bool, _: Run, value: Any, *arguments: Any, **keyword
     both = [
         _extreme(kind, is_maximum, _, value, *arguments, **keywords) for kind in (Values, Choices)
     ]
-    return torch.return_types.max(both) if arguments or "dim" in keywords else both[0]
+    pair: Any = both
+    return torch.return_types.max(pair) if arguments or "dim" in keywords else both[0]
 
 
 # Comparisons and logic
@@ -508,4 +509,4 @@ for _names, _function in {
     "and rand logical_and bitwise_and": partial(_junction, True),
     "or ror logical_or bitwise_or": partial(_junction, False),
 }.items():
-    operation(_names)(_function)
+    operation(_names)(_function)  # type: ignore[arg-type]

@@ -140,6 +140,11 @@ def read(path: PathLike, *, whole: bool = False) -> Stored:
     )
 
 
+def is_export(stored: Stored) -> bool:
+    """Whether the export is the one that was saved."""
+    return content_hash(stored.files.get(EXPORT, b"")) == stored.manifest.get("export")
+
+
 def check_version(version: Any, what: str) -> None:
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(

@@ -20,7 +20,7 @@ from ...properties.regions import Regions
 from ...properties.table import ConditionTable
 from ...repair.allocation import Allocated
 from ...repair.boxes import Boxes
-from ...repair.certificate import from_dict
+from ...repair.certificate import Certificate, from_dict
 from ...repair.patches import PatchBank
 from ...repair.repair import RegionPatches, Repair
 from ..record import RepairRecord
@@ -94,6 +94,21 @@ def pack_guard(
     return manifest, _flattened(groups)
 
 
+def pack_weights(
+    regions: Regions, certificate: Certificate, change: dict[str, Any]
+) -> tuple[Manifest, Tensors]:
+    """What stands beside the file with new weights. That file is the folder's export."""
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "weights": {"change": change},
+        "input_shape": list(regions.shape),
+        "output_shape": [regions.table.outputs],
+        "names": regions.names,
+        "certificate": certificate.to_dict(),
+    }
+    return manifest, _flattened({"regions": regions.tensors()})
+
+
 def unpack_guard(
     manifest: Manifest, tensors: Tensors, what: str
 ) -> tuple[Regions, Shapes, list[float] | None, dict[torch.dtype, Anchors]]:
@@ -138,6 +153,8 @@ def unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) ->
     """Put a repair back onto a frozen model. `what` names it in errors."""
     if "guard" in manifest:
         raise ValueError(f"{what} is a guard, which has no model. Call Guard.load.")
+    if "weights" in manifest:
+        raise ValueError(f"{what} is a plain network. Open its repaired.onnx with read_network.")
     with _reading(manifest, what):
         return _unpack(*_upgraded(manifest, tensors), model, what)
 
@@ -230,7 +247,7 @@ def _regions(
     parts = _group(tensors, "regions.", device)
     outputs = (
         math.prod(manifest["output_shape"])
-        if "guard" in manifest
+        if "output_shape" in manifest
         else tensors["base.probe"].shape[1]
     )
     table = _table(parts, outputs, parts["lower"].shape[1])

@@ -1,0 +1,17 @@
+"""A certificate on the terminal, and the exit code that goes with it."""
+
+import json
+from typing import Any
+
+from ..repair.certificate import Certificate
+
+
+def finish(
+    certificate: Certificate, problems: list[str], lines: list[str], as_json: bool, **more: Any
+) -> int:
+    passed = bool(certificate.proved.all()) and not problems
+    content = (
+        {"ok": passed, **certificate.to_dict(), "problems": problems, **more} if as_json else None
+    )
+    print(json.dumps(content, indent=1) if as_json else "\n".join(lines))
+    return 0 if passed else 1

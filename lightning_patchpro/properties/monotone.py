@@ -1,0 +1,74 @@
+"""The one property that relates two inputs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from .arguments import as_float64, check_count
+from .definitions import BoxProperty, as_box
+
+
+class Monotone(BoxProperty):
+    """One property: inside a box, an output never falls as some inputs rise or others fall.
+
+    It is for `WeightRepairModule` and `check`. The proof is about real arithmetic on the float32
+    weights, so the float32 forward pass can still dip by its rounding.
+
+    Args:
+        lower: The box's lowest corner: in the shape of one input, or one number for all. It may
+            be infinite.
+        upper: Its highest corner.
+        increasing: Columns of the flattened input. Raising one never lowers the output.
+        decreasing: Raising one of these never raises it.
+        output: Which of the flattened outputs.
+        name: For the certificate.
+
+    >>> Monotone([0, 0, 0], [1, 1, 9], increasing=[2], decreasing=[0]).directions
+    {0: -1, 2: 1}
+    """
+
+    has_box = True
+
+    def __init__(
+        self,
+        lower: Any,
+        upper: Any,
+        increasing: Sequence[int] = (),
+        decreasing: Sequence[int] = (),
+        output: int = 0,
+        *,
+        name: str = "",
+    ) -> None:
+        super().__init__(*as_box(lower, upper), str(name))
+        self.has_shape = any(as_float64(e, "a corner", infinite=True).ndim for e in (lower, upper))
+        self.increasing = _columns(increasing, "increasing")
+        self.decreasing = _columns(decreasing, "decreasing")
+        self.output = check_count(output, "output", 0)
+        if both := set(self.increasing) & set(self.decreasing):
+            raise ValueError(
+                f"Column {min(both)} is both increasing and decreasing. Name it in one of them."
+            )
+        signs = dict.fromkeys(self.increasing, 1) | dict.fromkeys(self.decreasing, -1)
+        self.directions = dict(sorted(signs.items()))
+        if not signs:
+            raise ValueError("Monotone names no column. Pass increasing=[...] or decreasing=[...].")
+        if self.has_shape and max(signs) >= math.prod(self.shape):
+            raise ValueError(
+                f"Monotone names column {max(signs)}, but the inputs have columns 0 to "
+                f"{math.prod(self.shape) - 1}."
+            )
+
+    def over(self, shape: tuple[int, ...]) -> "Monotone":
+        """The same property for inputs of a shape that it did not state."""
+        lower, upper = (corner.reshape(()).expand(shape) for corner in self.corners)
+        return Monotone(lower, upper, self.increasing, self.decreasing, self.output, name=self.name)
+
+
+def _columns(given: Any, name: str) -> list[int]:
+    columns = as_float64(given, name).flatten()
+    is_mask = columns.numel() and torch.as_tensor(given).dtype == torch.bool
+    if is_mask or ((columns < 0) | (columns != columns.round())).any():
+        raise ValueError(f"{name} must list the numbers of columns, from 0, but got {given!r}.")
+    return columns.long().unique().tolist()
