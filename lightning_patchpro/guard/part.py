@@ -30,13 +30,20 @@ class Part:
     Args:
         outputs: `[groups, size]`: the places of each group's outputs.
         total: How many outputs there are in all.
+        equalities: The projection on the group's equalities alone, if it has any.
     """
 
     def __init__(
-        self, outputs: Tensor, total: int, clauses: Sequence[Clauses], method: Method
+        self,
+        outputs: Tensor,
+        total: int,
+        clauses: Sequence[Clauses],
+        method: Method,
+        equalities: Method | None = None,
     ) -> None:
         self.groups, self.width = outputs.shape
         self.places, self.clauses, self.method = outputs.flatten(), list(clauses), method
+        self.equalities = equalities
         self.is_all = self.places.tolist() == list(range(total))
         self.size = sum(one.size for one in clauses) + self.groups * method.size
 
@@ -61,6 +68,8 @@ class Part:
         """The outputs `[batch, groups * size]`, and `[rows, 1]` whether the nearest was served."""
         rows, rooms = self.own(outputs), self.rooms(situation)
         met = self.met(rows, rooms)
+        if self.equalities and getattr(rows, "requires_grad", False):
+            rows = self._along_equalities(rows, rooms, met)
 
         def project(rows: Tensor, rooms: Sequence[Room]) -> tuple[Tensor, Tensor]:
             point = self.method(rows, rooms, skips)
@@ -76,6 +85,16 @@ class Part:
                 skips,
             )
         return point if self.groups == 1 else point.reshape(-1, self.groups * self.width), met
+
+    def _along_equalities(self, rows: Tensor, rooms: Sequence[Room], met: Tensor) -> Tensor:
+        """The same values. But a row that passes an equality cannot move off it, so its gradient
+        is the projection's too, and not the identity."""
+        assert self.equalities is not None
+        projected, off = self.equalities(rows, rooms, False), rooms[0].off
+        nothing = projected.detach() - projected
+        applies = (met > 0.0) & (nothing == 0.0).all(1, keepdim=True)
+        applies = applies if off is None else applies & (off.amax(1, keepdim=True) <= 0.0)
+        return (rows.detach() - nothing).where(applies, rows)
 
     def _fall_back(
         self, rows: Tensor, point: Tensor, met: Tensor, rooms: Sequence[Room], fallbacks: Fallbacks

@@ -17,6 +17,7 @@ from .methods.base import FAR, Method, Problem
 from .methods.choosing import method_for
 from .methods.clamp import Clamp, Ranges
 from .methods.decisions import Labels
+from .methods.projector import Projector, equalities
 from .part import Fallbacks, Part
 
 
@@ -131,7 +132,10 @@ class Plan:
             problem = Problem(pattern, shared[0], self.dtype, style.inside, fades)
         scale = torch.tensor(pattern.scale, dtype=self.dtype, device="cpu")
         method: Method = Labels(picked[0]) if is_label else method_for(problem, picked, scale)
-        return Part(places, self.outputs, [*shared, *picked], method)
+        along = method if isinstance(method, Projector) else None
+        if along is None and problem is not None and equalities(problem):
+            along = Projector(problem)
+        return Part(places, self.outputs, [*shared, *picked], method, along)
 
     def serve(
         self, outputs: Tensor, situation: Situation, fallbacks: Fallbacks, skips: bool

@@ -28,12 +28,14 @@ class Changes:
     changed: Tensor
     total: Tensor
     largest: Tensor
+    anchored: Tensor
 
     @staticmethod
     def none(regions: int) -> "Changes":
-        return Changes(*torch.zeros(4, regions, dtype=torch.float64, device="cpu"))
+        return Changes(*torch.zeros(5, regions, dtype=torch.float64, device="cpu"))
 
-    def add(self, region: Tensor, change: Tensor) -> None:
+    def add(self, region: Tensor, change: Tensor, anchored: Tensor) -> None:
+        self.anchored.index_add_(0, region.cpu(), anchored.cpu().double())
         region, change = region.cpu(), change.cpu().double().nan_to_num(torch.inf, torch.inf)
         self.count.index_add_(0, region, torch.ones_like(change))
         self.changed.index_add_(0, region, (change > 0).double())
@@ -58,7 +60,7 @@ def on_samples(subject: Subject, worst: dict[int, Tensor]) -> tuple[Changes, Ten
     )
     for seed, region in enumerate(every.split(batch_size(regions.lower.shape[1]))):
         points = random_starts(regions, region, seed)
-        changes.add(region, subject.change(points))
+        changes.add(region, *subject.change(points))
         for row, k in list(enumerate(region.tolist()))[::4]:
             points[row] = worst[k].flatten() if k in worst else points[row]
         inside, outside = (
@@ -100,10 +102,10 @@ def on_data(subject: Subject, data: Any) -> tuple[Changes, Changes]:
     for batch in _batches(data):
         rows = as_float64(batch, "data").float().to(regions.lower.device)
         for points in subject.base.flatten(rows).split(batch_size(regions.lower.shape[1])):
-            change, (row, region) = subject.change(points), index.holding(points)
+            (change, far), (row, region) = subject.change(points), index.holding(points)
             inside = in_box(points[row], regions.lower, regions.upper, region)
-            each.add(region[inside], change[row[inside]])
-            overall.add(torch.zeros_like(change, dtype=torch.long), change)
+            each.add(region[inside], change[row[inside]], far[row[inside]])
+            overall.add(torch.zeros_like(change, dtype=torch.long), change, far)
     return each, overall
 
 

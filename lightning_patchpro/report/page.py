@@ -123,12 +123,13 @@ def _worst_inputs(
 
 
 def _figures(measured: changes.Changes, k: int) -> dict[str, float]:
-    count, changed, total, largest = (float(part[k]) for part in vars(measured).values())
+    count, changed, total, largest, anchored = (float(part[k]) for part in vars(measured).values())
     return {
         "count": int(count),
         "changed": int(changed),
         "mean": total / max(changed, 1),
         "largest": largest,
+        "anchored": int(anchored),
     }
 
 

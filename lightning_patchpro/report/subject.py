@@ -31,6 +31,7 @@ class Subject:
         rests_on_bound: Whether a proof needs the bound of the base, and not just the last check.
         allocated: How many regions were opened after the repair.
         digest: A hash of the whole repair.
+        anchored: For flat inputs, where an anchor stands in for the nearest output.
         weights: For a repair of the weights. With `Monotone`s alone, `regions` is None.
     """
 
@@ -42,12 +43,14 @@ class Subject:
     rests_on_bound: bool
     allocated: int
     digest: str
+    anchored: Callable[[Tensor], Tensor] | None = None
     weights: NewWeights | None = None
 
     def before(self, points: Tensor) -> Tensor:
         return self.base(points)[0]
 
-    def change(self, points: Tensor) -> Tensor:
-        """The Euclidean distance by which each output moves."""
+    def change(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The Euclidean distance by which each output moves, and whether an anchor stood in."""
         old, new = self.before(points), self.after(points)
-        return (new - old).where(new != old, 0).norm(dim=1)
+        moved = (new - old).where(new != old, 0).norm(dim=1)
+        return moved, moved < 0 if self.anchored is None else self.anchored(points)

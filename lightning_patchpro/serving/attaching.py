@@ -34,6 +34,7 @@ class Handle:
     ) -> None:
         self._method, self._correct, self._output, self._x = method, correct, output, x
         self._rows = torch.zeros((), dtype=torch.long, device="cpu")
+        self._mends_most = False  # as of an equality, which a model hardly ever meets
         self._changed: dict[torch.device, Tensor] = {}
         self.latest = torch.zeros(0, dtype=torch.bool, device="cpu")
 
@@ -64,7 +65,7 @@ class Handle:
         seen = f"changed {changed:,} of {rows:,} rows ({changed / max(rows, 1):.1%})"
         if rows == 0:
             seen = "never called. Does the library call another method?"
-        elif 2 * changed > rows:
+        elif 2 * changed > rows and not self._mends_most:
             seen += ". Are the rule and the outputs in the same units?"
         state = (
             ", removed"

@@ -141,7 +141,12 @@ class Guard(nn.Module):
             x: Gets the call's own arguments, and returns what the rules read as x. By default that
                 is the first argument.
         """
-        return attach(model, method, self._corrected, output, x)
+        handle, stated = (
+            attach(model, method, self._corrected, output, x),
+            self._proof[0].statements,
+        )
+        handle._mends_most = any(a.relation == "==" for one in stated.values() for a in one.atoms)
+        return handle
 
     def trial_inputs(self, count: int = 200) -> dict[str, Tensor]:
         """Inputs for the exported file, by name, that exercise every rule. See `meets`."""

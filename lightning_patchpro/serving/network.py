@@ -243,9 +243,11 @@ class RepairedNetwork(Derived):
 
         repair, certificate = self._repair, self.certificate
         anchored = repair.anchors.claimed[certificate.proved.to(repair.device)].all()
+        plain = RepairedNetwork(replace(self.record(), capacity=0))
         subject = Subject(
             base=repair.base,
-            after=RepairedNetwork(replace(self.record(), capacity=0)).flat,
+            after=plain.flat,
+            anchored=lambda points: plain.explain(points.view(-1, *repair.regions.shape)).anchored,
             regions=repair.regions,
             certificate=certificate,
             dose=self.dose,

@@ -144,3 +144,21 @@ def test_whole_graphs_with_a_free_batch_size(kind):
     for whole in (exported, compiled):
         torch.testing.assert_close(whole(x), model(x))
         assert model.guard.meets(whole(x[:7]), x=x[:7]).all()
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [lambda x, y: y.sum() == 1, lambda x, y: (y.sum() == 1) & (y >= -9)],
+    ids=["alone", "within ranges"],
+)
+def test_a_row_that_meets_an_equality_cannot_move_off_it(rule):
+    y = torch.tensor([[1.0, -0.0], [2, 0.5]], requires_grad=True)
+    served = Guard(Rule(rule), 2)(y)
+    (gradient,) = torch.autograd.grad(served[:, 0].sum(), y)
+    torch.testing.assert_close(gradient, torch.tensor([[0.5, -0.5]] * 2))
+    assert served[0].view(torch.int32).equal(y[0].view(torch.int32))
+
+
+def test_a_softmax_keeps_a_mended_decision():
+    served = Guard(Rule(lambda x, y: y.argmax() == 3), 9)(0.1 * torch.randn(2000, 9))
+    assert (served.softmax(1).argmax(1) == 3).all()

@@ -15,11 +15,14 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_patchpro import (
     AdversarialRegions,
+    Guard,
     LocalRobustness,
+    Monotone,
     PatchRepairModule,
     RepairAfterFit,
     RepairedNetwork,
     Rule,
+    WeightRepairModule,
     check,
     read_network,
 )
@@ -141,6 +144,37 @@ def a_module_that_reads_its_device():
     on_device(max_epochs=1, callbacks=[repair]).fit(Project(), DataLoader(X, 30))
     for device in ("sim", "cpu"):
         assert (repair.repaired.to(device)(X.to(device)).cpu() > 2).all()
+
+
+def guards():
+    """A guard in closed form never makes the host wait, and any guard serves as on the CPU."""
+    y, x = torch.randn(40, 6), X[:40]
+    for waits, rule in (
+        (False, lambda x, y: (y >= 0) & (y <= 1)),
+        (False, lambda x, y: y.sum() == x[:3].sum()),
+        (False, lambda x, y: y.diff() >= 0),
+        (False, lambda x, y: (y >= 0) & (y.sum() == 1)),
+        (False, lambda x, y: (x[:6] < 0.5).all() | (x[:6] >= 0.5)[y.argmax()]),
+        (True, lambda x, y: (y[:3].sum() <= y[3]) & (y[1:].sum() >= 1) & (y[0] >= y[4] + y[5])),
+    ):
+        guard, model = Guard(Rule(rule, 0, 1), 6, 8), nn.Identity()
+        guard.to("sim").attach(model, x=lambda _: x.to("sim"))
+        given = y.to("sim")
+        standin.waits.clear()
+        served = model(given)
+        assert waits or not standin.waits, standin.waits
+        torch.testing.assert_close(served.cpu(), guard(y, x=x), atol=1e-3, rtol=0)
+        assert guard.meets(served, x=x.to("sim")).cpu().all()
+
+
+def weights():
+    rules = [Rule(lambda x, y: y[0] < -0.3, 0, [1] * 8), Monotone(0, [1] * 8, [0], output=1)]
+    options = {"decision": "argmax", "max_iterations": 3, "epochs_per_iteration": 2}
+    module = WeightRepairModule(normalised(), rules, X, **options)
+    on_device().fit(module)
+    assert module.certificate.proved.any() and module.repaired[0].weight.device.type == "cpu"
+    verdicts = check(module.repaired.to("sim"), rules).verdict
+    assert [v == "holds" for v in verdicts] == module.certificate.proved.tolist()
 
 
 def the_example_project():

@@ -12,13 +12,18 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_patchpro import (
+    Guard,
     LocalRobustness,
+    Monotone,
     PatchRepairModule,
     RepairAfterFit,
     RepairDataModule,
     RepairedNetwork,
+    Rule,
     SafetyProperty,
+    WeightRepairModule,
 )
+from lightning_patchpro.metrics import ChangedShare
 from tests.helpers import mlp, robustness, trainer, wiggle
 from tests.training.test_data import Data, Project
 
@@ -110,6 +115,42 @@ def differ():
 
     module = PatchRepairModule(*wiggle(), optimizer=torch.optim.LBFGS, max_iterations=2)
     two().fit(module)  # it reads the loss to decide how often to ask for it
+    print("all agreed")
+
+
+class Counting(Project):
+    """A project that guards itself, and logs how often."""
+
+    def __init__(self):
+        super().__init__()
+        self.share = ChangedShare()
+        self.handle = Guard(Rule(lambda x, y: y[0] <= y[1]), 2).attach(self)
+
+    def test_step(self, batch):
+        self(batch[0])
+        self.share.update(self.handle.latest)
+        self.log("share", self.share)
+
+
+def weights_and_guards():
+    model, data = mlp(3, 8, 2), torch.rand(64, 3)
+    rules = [Rule(lambda x, y: y[0] > 0.3, 0, 1), Monotone(0, 1, [0], output=1)]
+    module = WeightRepairModule(model, rules, data, max_iterations=4, epochs_per_iteration=4)
+    fitter = trainer(devices=2, strategy="ddp")
+    fitter.fit(module)
+    weight = module.repaired[0].weight.detach()
+    assert module.certificate.proved.all() and fitter.strategy.broadcast(weight).equal(weight)
+
+    project, inputs = Counting(), 4 * torch.randn(64, 2)
+    plain = project.net(inputs)
+    loader = DataLoader(TensorDataset(inputs, inputs.argmax(1)), 8)
+    (result,) = trainer(devices=2, strategy="ddp").test(project, loader, verbose=False)
+    assert 0 < result["share"] == (plain[:, 0] > plain[:, 1]).float().mean()
+
+    project = Project()
+    repair = RepairAfterFit(Rule(lambda x, y: y[0] > 9, 0, 1), attach=True)
+    trainer(devices=2, strategy="ddp", max_epochs=1, callbacks=[repair]).fit(project, loader)
+    assert (project(torch.rand(50, 2))[:, 0] > 9).all()
     print("all agreed")
 
 

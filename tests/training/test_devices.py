@@ -13,6 +13,8 @@ ROADS = [
     "resume",
     "search_test_and_allocate",
     "checking",
+    "guards",
+    "weights",
     "other_models",
     "a_module_that_reads_its_device",
 ]

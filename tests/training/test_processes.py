@@ -36,6 +36,10 @@ def test_ranks_that_differ_share_no_verdicts():
     assert start("differ").stdout.count("all agreed") == 2
 
 
+def test_weight_repair_and_attached_guards_on_two_processes():
+    assert start("weights_and_guards").stdout.count("all agreed") == 2
+
+
 def test_the_parent_of_ddp_spawn_gets_the_whole_repair():
     start("spawn")
     parent = json.loads(Path("parent.json").read_text())

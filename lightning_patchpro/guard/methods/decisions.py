@@ -137,7 +137,7 @@ class Pooling:
 
     def __init__(self, classes: int, dtype: torch.dtype, share: float) -> None:
         self.classes, self.share = classes, 2 * share + 8 * unit(dtype)
-        self.floor, self.dtype = 4 * floor(dtype), dtype
+        self.floor, self.visible, self.dtype = 4 * floor(dtype), 8 * unit(dtype), dtype
         self.numbers = torch.arange(classes, device="cpu")
         self.counts = torch.arange(2, classes + 2, dtype=dtype, device="cpu")
 
@@ -157,7 +157,9 @@ class Pooling:
             means = (own + rivals.topk(self.classes, 1)[0].cumsum(1)) / self.counts
         level = means.amax(1, keepdim=True).maximum(own)
         size = (level.abs() + own.abs() + lead).detach()
-        behind = level - lead - (size * self.share + self.floor)
+        # A later softmax works on differences from 1, and would round a smaller gap away.
+        visible = (scores.detach().abs().amax(1, keepdim=True) * 2.0**-10).clamp(0.0, self.visible)
+        behind = level - lead - (size * self.share + self.floor + visible)
         return level.where(is_winner, scores.minimum(behind).where(is_rival, scores))
 
 

@@ -154,7 +154,8 @@ class WeightTraining(nn.Module):
         """A network that already holds needs no training."""
         self.ranks, progress = ranks, self.progress
         if not progress.started and ranks.rank == 0:
-            self._check(self.objective.trainable.values(), 1.0, 0)
+            unproved, violated, _ = self._check(self.objective.trainable.values(), 1.0, 800)
+            progress.tightening = 0.01 * (unproved > violated)
             progress.started, progress.finished = True, self.best_rank[0] == 0
             if not progress.finished:
                 self._fails()
