@@ -4,12 +4,12 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from lightning_patchpro import PatchRepairModule, RepairedNetwork, zoo
+from lightning_patchpro import Guard, PatchRepairModule, RepairedNetwork, WeightRepairModule, zoo
 from lightning_patchpro.cli import main
 from lightning_patchpro.formats.onnx.runner import run_onnx
 from tests.helpers import ROOT, mlp, trainer, wiggle
 
-V1, V2 = ROOT / "tests/fixtures/v1", ROOT / "tests/fixtures/v2"
+V1, V2, V3 = (ROOT / f"tests/fixtures/v{number}" for number in (1, 2, 3))
 
 
 @pytest.mark.parametrize("name", ["linear", "relu", "features"])
@@ -66,3 +66,30 @@ def test_a_checkpoint_from_the_middle_of_refinement(version):
     assert module.certificate.boxes.tolist() == [2]
     trainer().fit(module, ckpt_path=version / "wiggle.ckpt", weights_only=True)
     assert module.certificate.by == ("patch",)
+
+
+def test_rules_with_ties_and_an_equality_in_format_3():
+    expected = load_file(V3 / "expected.safetensors")
+    model = zoo.load_weights(mlp(4, 6, 3), V1 / "base.safetensors")
+    repaired, guard = RepairedNetwork.load(V3 / "rules", model), Guard.load(V3 / "guard")
+    inputs = expected["inputs"]
+    torch.testing.assert_close(repaired(inputs), expected["rules"], atol=1e-4, rtol=1e-4)
+    assert repaired.certificate.by == repaired.verify().by == ("patch", "anchor")
+    named = {"total": inputs[:, 0], "rest": inputs[:, 1:]}
+    torch.testing.assert_close(guard(model(inputs), x=named), expected["guard"])
+
+
+def test_new_weights_in_format_3():
+    assert main(["verify", str(V3 / "weights")]) == 0
+    model, rule = wiggle()
+    module = WeightRepairModule(model, rule, torch.linspace(-1, 2, 9)[:, None], max_iterations=3)
+    module.load_state_dict(torch.load(V3 / "weights.ckpt", weights_only=True)["state_dict"])
+    assert module.run.progress.steps == 30
+    trainer().fit(module, ckpt_path=V3 / "weights.ckpt", weights_only=True)
+    assert module.certificate.by == ("weights",)
+
+
+def test_the_repairs_that_users_saved(data):
+    folders = [path.parent for path in (data / "saved").glob("**/repair.json")]
+    with_network = [folder for folder in folders if any(folder.glob("network-*"))]
+    assert with_network and {main(["verify", str(folder)]) for folder in with_network} == {0}

@@ -41,7 +41,8 @@ class Checks:
             rows = list(zip(own.verdict, map(own.counterexamples.get, range(len(own))), own.names))
         rows += [(one.verdict, one.found, one.slope.name) for one in self.slopes]
         verdict, found, names = zip(*self.in_order(rows))
-        return Findings(verdict, {k: x for k, x in enumerate(found) if x is not None}, names)
+        pairs = tuple(k for k, is_slope in enumerate(self.is_slope) if is_slope)
+        return Findings(verdict, {k: x for k, x in enumerate(found) if x is not None}, names, pairs)
 
     @torch.inference_mode(False)
     def run(self, deadline: float, bar: Bar) -> None:

@@ -24,11 +24,13 @@ class Findings:
         counterexamples: For each violated property, by index: an input on which the model fails it.
             For a `Monotone`, two: the second should not give the lower output, and does.
         names: As in `Certificate`.
+        pairs: Which properties are `Monotone`s.
     """
 
     verdict: tuple[str, ...]
     counterexamples: dict[int, Tensor]
     names: tuple[str, ...]
+    pairs: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.verdict)
@@ -54,11 +56,18 @@ class Findings:
         width = max(len("property"), *map(len, labels))
         lines = [f"{'property':<{width}}  verdict"]
         for k, label in zip(shown, labels):
-            values = self.counterexamples[k].flatten().tolist() if k in self.counterexamples else []
-            listed = ", ".join([*(f"{v:.6g}" for v in values[:6]), *["..."] * (len(values) > 6)])
-            lines.append(f"{label:<{width}}  {self.verdict[k]}{f' at [{listed}]' * bool(values)}")
+            line = f"{label:<{width}}  {self.verdict[k]}"
+            if (found := self.counterexamples.get(k)) is not None:
+                line += " at " + " and ".join(map(_listed, found if k in self.pairs else [found]))
+            lines.append(line)
         if len(shown) < len(self):
             lines.append(f"... and {len(self) - len(shown)} more")
         if "unknown" in self.verdict:
             lines.append(UNKNOWN)
         return "\n".join([*lines, ", ".join(f"{v} {self.verdict.count(v)}" for v in VERDICTS)])
+
+
+def _listed(point: Tensor) -> str:
+    values = point.flatten().tolist()
+    shown = [f"{value:.6g}" for value in values[:6]] + ["..."] * (len(values) > 6)
+    return f"[{', '.join(shown)}]"

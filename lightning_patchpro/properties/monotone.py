@@ -1,10 +1,9 @@
 """The one property that relates two inputs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from numbers import Integral
 from typing import Any
-
-import torch
 
 from .arguments import as_float64, check_count
 from .definitions import BoxProperty, as_box
@@ -57,7 +56,7 @@ class Monotone(BoxProperty):
         if self.has_shape and max(signs) >= math.prod(self.shape):
             raise ValueError(
                 f"Monotone names column {max(signs)}, but the inputs have columns 0 to "
-                f"{math.prod(self.shape) - 1}."
+                f"{math.prod(self.shape) - 1}. Give lower or upper one number for each."
             )
 
     def over(self, shape: tuple[int, ...]) -> "Monotone":
@@ -67,8 +66,10 @@ class Monotone(BoxProperty):
 
 
 def _columns(given: Any, name: str) -> list[int]:
-    columns = as_float64(given, name).flatten()
-    is_mask = columns.numel() and torch.as_tensor(given).dtype == torch.bool
-    if is_mask or ((columns < 0) | (columns != columns.round())).any():
+    columns = given.tolist() if hasattr(given, "tolist") else given
+    columns = list(columns) if isinstance(columns, Iterable) else [columns]
+    if not all(
+        isinstance(k, Integral) and not isinstance(k, bool) and int(k) >= 0 for k in columns
+    ):
         raise ValueError(f"{name} must list the numbers of columns, from 0, but got {given!r}.")
-    return columns.long().unique().tolist()
+    return sorted(set(map(int, columns)))

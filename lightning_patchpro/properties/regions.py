@@ -27,6 +27,8 @@ FARTHEST_NAMED = 2.0**100
 """Where the box ends along an unbounded input that an output is compared with. Near the largest
 float32 numbers, no float32 output could stay on the right side of that input."""
 
+CUT_SHORT = "An unbounded input that an output is compared with is covered up to 1e30."
+
 
 class Regions(nn.Module):
     """One region and one condition per property, in the user's order, with inputs flattened.

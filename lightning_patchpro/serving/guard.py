@@ -17,7 +17,7 @@ from ..portable import moved
 from ..properties.arguments import as_float64
 from ..properties.outputs import OutputSpace
 from ..properties.overlaps import Overlaps
-from ..properties.regions import Regions, has_shape
+from ..properties.regions import CUT_SHORT, Regions, has_shape
 from ..properties.rule import Rule
 from ..repair.certificate import Certificate
 from .attaching import Handle, attach, changed_rows
@@ -97,9 +97,12 @@ class Guard(nn.Module):
     def certificate(self) -> Certificate:
         """The verdicts, which are all `"proved"`."""
         certificate = self._certified(self._dtype)
-        if self._dtype == torch.float32:
-            return certificate
-        return replace(certificate, notes=(*certificate.notes, "It is proved for float64 alone."))
+        notes = list(certificate.notes)
+        if not self._certified(torch.float32).proved.all():
+            notes.append("It is proved for float64 alone.")
+        if self._proof[0].cut_short():
+            notes.append(CUT_SHORT)
+        return replace(certificate, notes=tuple(notes))
 
     def forward(self, y: Tensor, *, x: Any = None) -> Tensor:
         """In the type of `y`; half types come back as float32.

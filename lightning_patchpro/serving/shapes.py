@@ -96,7 +96,7 @@ class Shapes:
     def _flat_part(self, name: str, part: Any, y: Tensor, outputs: Tensor) -> Tensor:
         shape, rows = self.parts[name], self.rows(y)
         if not isinstance(part, Tensor):
-            part = torch.as_tensor(part, dtype=outputs.dtype)
+            part = torch.as_tensor(part, dtype=None if hasattr(part, "dtype") else outputs.dtype)
         own = part.ndim - len(shape)
         if not 0 <= own <= len(rows) or part.shape != (*rows[:own], *shape):
             label = f"x[{name!r}]" if isinstance(self.inputs, dict) else "x"
@@ -104,12 +104,21 @@ class Shapes:
                 f"{label} has shape {list(part.shape)}, and y has {list(y.shape)}. It must be "
                 f"{[*rows, *shape]}, or have only the first of those {len(rows)} axes of rows."
             )
-        if part.dtype == torch.float64 != outputs.dtype:
+        if part.dtype != outputs.dtype and _would_round(part, outputs.dtype):
             raise TypeError(
-                "x is float64 and y is not, so the proof would be of other numbers. Pass x.float()."
+                f"x is {part.dtype} and y is {outputs.dtype}, which cannot hold x, so the proof "
+                "would be of other numbers. Convert x to float32 yourself, or y to float64."
             )
         part = part.to(outputs).reshape(*rows[:own], *[1] * (len(rows) - own), math.prod(shape))
         return part.expand(*rows, -1).reshape(-1, math.prod(shape))
+
+
+def _would_round(part: Tensor, dtype: torch.dtype) -> bool:
+    """Values are only looked at where that makes no GPU wait, and breaks no compiled graph."""
+    if part.is_floating_point():
+        return part.dtype == torch.float64
+    can_look = part.is_cpu and part.element_size() > 2 and not torch.compiler.is_compiling()
+    return can_look and not part.to(dtype).to(part.dtype).equal(part)
 
 
 def _as_shape(value: Any, name: str) -> Shape:

@@ -4,6 +4,7 @@ from collections import Counter
 
 import torch
 
+from ..properties.regions import CUT_SHORT
 from ..repair.certificate import Certificate
 from ..repair.repair import Repair
 from ..serving.network import RepairedNetwork
@@ -19,7 +20,7 @@ def verdict(repaired: RepairedNetwork, *, brief: bool = False) -> str:
         table = table.rpartition("\n")[2]
     notes = _fallback_notes(record.repair, record.certificate)
     if record.repair.regions.cut_short():
-        notes.append("An unbounded input that an output is compared with is covered up to 1e30.")
+        notes.append(CUT_SHORT)
     if _leaves_probabilities(repaired, record.repair):
         notes.append(
             "The model ends in a sigmoid, and repaired outputs leave [0, 1]. Rules are about its "

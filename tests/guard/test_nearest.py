@@ -117,7 +117,7 @@ def test_tags_take_the_cheapest_path(seed):
         ]
         least = min(sum(map(cost_of_winning, scores, path)) for path in paths)
         assert all(r.all() for r in rule(x, ours))
-        assert (ours - scores).square().sum() == pytest.approx(least, abs=1e-4)
+        assert float((ours - scores).square().sum()) == pytest.approx(float(least), abs=1e-4)
 
 
 def test_a_mask_on_probabilities():

@@ -107,9 +107,10 @@ def test_a_composed_rule_is_read_as_its_function_and_kept_as_written(text):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("terms", [3, 100, 1000])
 def test_an_equality_keeps_its_tolerance_in_exact_arithmetic(terms, dtype):
-    guard = Guard(Rule(lambda x, y: y.sum() == x.sum()), terms - terms // 3, terms // 3)
+    shapes = terms - min(terms // 3, 10), min(terms // 3, 10)
+    guard = Guard(Rule(lambda x, y: y.sum() == x.sum()), *shapes)
     sizes = 10.0 ** torch.randint(-20, 20, (20, 1))
-    y, x = (torch.randn(20, n, dtype=dtype) * sizes for n in (terms - terms // 3, terms // 3))
+    y, x = (torch.randn(20, n, dtype=dtype) * sizes for n in shapes)
     tolerance = 1e-5 if dtype == torch.float32 else 1e-12
     near = guard(y, x=x) * (1 + tolerance * torch.linspace(0, 40, 20, dtype=dtype)[:, None])
     for outputs, inputs in zip(guard(near, x=x).tolist(), x.tolist()):

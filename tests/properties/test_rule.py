@@ -215,3 +215,36 @@ def test_the_forbidden_class():
     weak, plain = inputs[:, 0] <= 13, model(inputs)
     assert repaired.certificate.proved.all() and (plain[weak].argmax(1) == 0).any()
     assert torch.equal(repaired(inputs)[weak].argmax(1), plain[weak, 1:].argmax(1) + 1)
+
+
+def changes_a_view(x, y):
+    first = y[0]
+    first -= (x[0] - 500).relu()
+    return y[0] > 0
+
+
+@pytest.mark.parametrize(
+    ("function", "advice"),
+    [
+        (changes_a_view, "in place"),
+        (lambda x, y: torch.nn.functional.relu(y[0], inplace=True) + y[1] < 9, "in place"),
+        (lambda x, y: y >= torch.finfo(y.dtype).eps, "depend on the type"),
+        (lambda x, y: y <= 1 - torch.finfo(y.dtype).eps, "depend on the type"),
+        (lambda x, y: y.float().diff() > 0, "cast to float32"),
+        (lambda x, y: y.to(torch.float32) < 1, "cast to float32"),
+        (lambda x, y: y[0] < x["age"], "input_shape"),
+    ],
+)
+def test_what_would_be_proved_of_another_function_is_refused(function, advice):
+    with pytest.raises(ValueError, match=advice):
+        Rule(function, [0], [2000]).condition_on(OutputSpace((2,)))
+
+
+def test_sums_in_place_and_constants_in_the_type_of_y_are_read():
+    def rule(x, y):
+        total = y[0]
+        total += (y[1:] * torch.tensor([0.1], dtype=y.dtype)).to(y.dtype).sum()
+        return total < 1
+
+    ((atom,),) = Rule(rule, [0], [1]).condition_on(OutputSpace((2,)))
+    assert atom[:3] == (((0, 1.0), (1, 0.1)), (), 1.0)

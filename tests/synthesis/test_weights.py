@@ -222,11 +222,21 @@ def test_bad_input_is_refused_before_training(change, message):
         WeightRepairModule(**{"model": mlp(3, 4, 2), "properties": RISES, "data": X, **change})
 
 
+def test_two_parameters_in_one_memory_are_refused():
+    model = mlp(3, 3, 3)
+    model[2].weight.data = model[0].weight.data.T
+    with pytest.raises(ValueError, match="same memory"):
+        WeightRepairModule(model, RISES, X)
+    model[2].weight = model[0].weight
+    assert len(list(WeightRepairModule(model, RISES, X).parameters())) == 3
+
+
 def test_monotone_refuses_what_makes_no_sense_and_points_the_way():
     for columns, message in [
         ({"increasing": [1], "decreasing": [0, 1]}, "both"),
         ({}, "no column"),
         ({"increasing": [True, False, True]}, "numbers of columns"),
+        ({"increasing": ["age"]}, "numbers of columns"),
         ({"increasing": [-1]}, "numbers of columns"),
     ]:
         with pytest.raises(ValueError, match=message):

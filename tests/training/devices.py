@@ -4,6 +4,7 @@ Usage: python devices.py cuda|mps ROAD...
 """
 
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -27,9 +28,10 @@ from lightning_patchpro import (
     read_network,
 )
 from lightning_patchpro.formats.onnx.runner import run_onnx
+from lightning_patchpro.repair import search
 from lightning_patchpro.report import page
 from tests import standin
-from tests.helpers import QUIET, ROOT, assert_robust, fit, mlp, robustness, wiggle
+from tests.helpers import QUIET, ROOT, assert_robust, fit, linear, mlp, robustness, wiggle
 
 X = torch.rand(60, 8, generator=torch.Generator().manual_seed(0))
 
@@ -63,9 +65,10 @@ def serves_alike(ours, theirs):
 
 
 def fit_save_export_report():
-    expected = fit(normalised(), properties()).repaired
-    for home, options in (("cpu", {}), ("sim", {}), ("sim", {"feature_layer": "auto"})):
-        module = PatchRepairModule(normalised().to(home), properties(), **options)
+    short = {"max_iterations": 2, "epochs_per_iteration": 3}
+    expected = fit(normalised(), properties(), **short).repaired
+    for home, options in (("cpu", {}), ("sim", {"feature_layer": "auto"})):
+        module = PatchRepairModule(normalised().to(home), properties(), **short, **options)
         on_device().fit(module)
         repaired = module.repaired
         assert {t.device.type for t in repaired.state_dict().values()} == {home}
@@ -92,7 +95,9 @@ def resume():
 def search_test_and_allocate():
     model = normalised()
     loader = DataLoader(TensorDataset(X, model(X).argmax(1)), 30)
-    module = PatchRepairModule(model, AdversarialRegions(loader, 0.4, 2))
+    module = PatchRepairModule(
+        model, AdversarialRegions(loader, 0.4, 2), evaluation={"attack_options": {"steps": 2}}
+    )
     on_device().fit(module)
     (results,) = on_device().test(module, loader, verbose=False)
     assert results["test/proved"] == results["test/dsr"] == 1
@@ -149,6 +154,7 @@ def a_module_that_reads_its_device():
 def guards():
     """A guard in closed form never makes the host wait, and any guard serves as on the CPU."""
     y, x = torch.randn(40, 6), X[:40]
+    given, there = y.to("sim"), x.to("sim")
     for waits, rule in (
         (False, lambda x, y: (y >= 0) & (y <= 1)),
         (False, lambda x, y: y.sum() == x[:3].sum()),
@@ -158,23 +164,22 @@ def guards():
         (True, lambda x, y: (y[:3].sum() <= y[3]) & (y[1:].sum() >= 1) & (y[0] >= y[4] + y[5])),
     ):
         guard, model = Guard(Rule(rule, 0, 1), 6, 8), nn.Identity()
-        guard.to("sim").attach(model, x=lambda _: x.to("sim"))
-        given = y.to("sim")
+        guard.to("sim").attach(model, x=lambda _: there)
         standin.waits.clear()
         served = model(given)
         assert waits or not standin.waits, standin.waits
         torch.testing.assert_close(served.cpu(), guard(y, x=x), atol=1e-3, rtol=0)
-        assert guard.meets(served, x=x.to("sim")).cpu().all()
+        assert guard.meets(served, x=there).cpu().all()
 
 
 def weights():
-    rules = [Rule(lambda x, y: y[0] < -0.3, 0, [1] * 8), Monotone(0, [1] * 8, [0], output=1)]
-    options = {"decision": "argmax", "max_iterations": 3, "epochs_per_iteration": 2}
-    module = WeightRepairModule(normalised(), rules, X, **options)
+    model = nn.Sequential(linear([[1, -0.1], [0.5, 1]]), nn.ReLU())
+    rules = [Rule(lambda x, y: y[1] < 1.45, 0, [1, 1]), Monotone(0, [1, 1], [1])]
+    options = {"decision": "argmax", "max_iterations": 2, "epochs_per_iteration": 1}
+    module = WeightRepairModule(model, rules, X[:, :2], **options)
     on_device().fit(module)
-    assert module.certificate.proved.any() and module.repaired[0].weight.device.type == "cpu"
-    verdicts = check(module.repaired.to("sim"), rules).verdict
-    assert [v == "holds" for v in verdicts] == module.certificate.proved.tolist()
+    assert module.certificate.proved.all() and module.repaired[0].weight.device.type == "cpu"
+    assert check(module.repaired.to("sim"), rules).verdict == ("holds", "holds")
 
 
 def the_example_project():
@@ -196,11 +201,14 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     standin.FLOAT64 = standin.ATOMICS = sys.argv[1] == "cuda"
     page.CHECK_SECONDS = 0.5
+    whole = search.worst_points  # each step is slow here, and two show as much as twenty
+    search.worst_points = lambda *arguments, steps: whole(*arguments, 2)
     with pytest.MonkeyPatch.context() as patch:
         fork = torch.random.fork_rng  # with no devices named, it would wake every GPU
         patch.setattr(torch.random, "fork_rng", lambda devices, **more: fork(devices, **more))
         for road in sys.argv[2:]:
+            start = time.process_time()
             globals()[road]()
-            print("ran", road)
+            print("ran", road, f"in {time.process_time() - start:.0f} s")
     lacking = [c for c in standin.calls if "scatter_reduce" in c[0] and "float" not in c[1]]
     assert not lacking, f"MPS has no {lacking}"

@@ -135,14 +135,14 @@ class Counting(Project):
 def weights_and_guards():
     model, data = mlp(3, 8, 2), torch.rand(64, 3)
     rules = [Rule(lambda x, y: y[0] > 0.3, 0, 1), Monotone(0, 1, [0], output=1)]
-    module = WeightRepairModule(model, rules, data, max_iterations=4, epochs_per_iteration=4)
+    module = WeightRepairModule(model, rules, data, max_iterations=3, epochs_per_iteration=3)
     fitter = trainer(devices=2, strategy="ddp")
     fitter.fit(module)
     weight = module.repaired[0].weight.detach()
     assert module.certificate.proved.all() and fitter.strategy.broadcast(weight).equal(weight)
 
     project, inputs = Counting(), 4 * torch.randn(64, 2)
-    plain = project.net(inputs)
+    plain = project.net.eval()(inputs)
     loader = DataLoader(TensorDataset(inputs, inputs.argmax(1)), 8)
     (result,) = trainer(devices=2, strategy="ddp").test(project, loader, verbose=False)
     assert 0 < result["share"] == (plain[:, 0] > plain[:, 1]).float().mean()

@@ -6,10 +6,10 @@ import pytest
 import pytorch_lightning as pl
 import torch
 
-from lightning_patchpro import AdversarialRegions, PatchRepairModule
+from lightning_patchpro import AdversarialRegions, PatchRepairModule, Rule, read_network
 from lightning_patchpro.bounds import precision
 from lightning_patchpro.bounds.precision import full_precision
-from tests.helpers import mlp, python, quickly, robustness, trainer
+from tests.helpers import fit, mlp, python, quickly, robustness, trainer, write_onnx
 from tests.training.test_projects import DATA, Classifier
 
 
@@ -97,3 +97,18 @@ def test_an_error_puts_the_switches_back():
     with pytest.raises(ZeroDivisionError), full_precision(torch.device("cuda")):
         raise ZeroDivisionError
     assert torch.backends.cudnn.enabled
+
+
+def test_a_rule_with_no_box_takes_its_shape_from_what_is_known():
+    rule, inputs = Rule(lambda x, y: y >= 2), torch.randn(9, 5)
+    with pytest.raises(ValueError, match="example_input_array"):
+        fit(mlp(5, 2), rule)
+    described = mlp(5, 2)
+    described.example_input_array = inputs[:1]
+    write_onnx("a.onnx", [("MatMul", "x w", {})], ["batch", 5], {"w": torch.randn(5, 2)})
+    for model, properties in (
+        (described, rule),
+        (read_network("a.onnx"), rule),
+        (mlp(5, 2), [rule, Rule(lambda x, y: y < 9, [0] * 5, 1)]),
+    ):
+        assert (fit(model, properties).repaired(inputs) >= 2).all()

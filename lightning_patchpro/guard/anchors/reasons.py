@@ -52,7 +52,10 @@ def why_not(cases: Cases, case: Case) -> Fault | None:
             "limits to that, or write =="
         )
     else:
-        advice = "some room on either side. Widen the limits, or write an equality with =="
+        advice = (
+            "some room on either side. Widen the limits, or write an equality with ==. If two "
+            "cases meet at a number that float32 cannot hold, write it as torch.tensor(0.1)"
+        )
     return *cases.blame(needs[0][0], f"it leaves less room than {kind} {NARROW} {advice}"), None
 
 

@@ -390,7 +390,7 @@ class General(Method):
             on,
             free.to(point.dtype),
         )
-        return point + zeros * self.scale
+        return point.detach() + zeros * self.scale
 
     def _one_face(self, point: Tensor, faces: Faces) -> Tensor:
         """With a single OR, just one direction is on."""

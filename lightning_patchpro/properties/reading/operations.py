@@ -31,6 +31,7 @@ from .symbols import (
     as_formulas,
     as_real,
     as_values,
+    claimed_type,
     is_truth,
 )
 
@@ -114,6 +115,8 @@ def _index(run: Run, value: Any, index: Any) -> Any:
     parts = index if isinstance(index, tuple) else (index,)
     if any(isinstance(part, Choices) for part in parts):
         return _look_up(value, parts)
+    if isinstance(index, str):
+        raise ValueError(f"x[{index!r}] needs a Guard whose input_shape is a dict that names it")
     if any(isinstance(part, Symbol) for part in parts):
         raise ValueError(
             "only constants and an argmax can index. For y[x > 0] < 1, write (x <= 0) | (y < 1)"
@@ -173,6 +176,10 @@ def _cast(run: Run, value: Any, *arguments: Any, **keywords: Any) -> Any:
     real = run(value.real, *as_real("", arguments), **as_real("", keywords))
     if real.dtype not in (torch.float32, torch.float64, value.real.dtype):
         raise ValueError(f"a cast to {real.dtype} is not linear")
+    wanted = [real.dtype, *(getattr(a, "dtype", a) for a in (*arguments, *keywords.values()))]
+    rounds = any(one is torch.float32 for one in wanted) and claimed_type.get()[0] == torch.float64
+    if rounds and isinstance(value, Values):
+        raise ValueError("a cast to float32 would round float64 values. Leave it out")
     return (
         type(value)(value.items, value.places)
         if real.dtype == value.real.dtype

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..clauses import ALWAYS, NEVER, Atom, Clause
 from . import operations  # noqa: F401
 from .expressions import MAX_STEPS, Extreme, Multiplier, TrialPoint, steps_left, variable
-from .symbols import DUNDERS, Values, as_formulas, as_real, trial_point
+from .symbols import DUNDERS, Values, as_formulas, as_real, claimed_type, trial_point
 
 Shape = tuple[int, ...]
 Layout = Shape | dict[str, Shape] | None
@@ -25,9 +25,34 @@ WALKS, WALK = 2, 6
 
 def read(function: Function, inputs: Layout, outputs: Shape, margin: float) -> tuple[Clause, ...]:
     """Raises a ValueError that says what cannot be read."""
+    asked = [torch.float64]
+    clauses = _read(function, inputs, outputs, margin, asked)
+    if len(asked) > 1:  # one reading serves both types, so it must be right for both
+        other = _read(function, inputs, outputs, margin, [torch.float32])
+        if _in_float32(clauses) != _in_float32(other):
+            raise ValueError(
+                "its limits depend on the type of x or y, as with torch.finfo(y.dtype). Name the "
+                "type, as in torch.finfo(torch.float32).eps"
+            )
+    return clauses
+
+
+def _in_float32(clauses: Sequence[Clause]) -> list[Any]:
+    def rounded(atom: Atom) -> Any:
+        places, weights = zip((None, atom.limit), *atom.outputs, (None, 0.0), *atom.inputs)
+        values = torch.tensor(weights, dtype=torch.float32, device="cpu").tolist()
+        return places, values, atom.relation
+
+    return [list(map(rounded, clause)) for clause in clauses]
+
+
+def _read(
+    function: Function, inputs: Layout, outputs: Shape, margin: float, dtype: list[torch.dtype]
+) -> tuple[Clause, ...]:
     counts, chance = (size_of(inputs), math.prod(outputs)), random.Random(0)
     point = [chance.gauss(0, 1) for _ in range(sum(counts))]  # input k is at `~k`
     tokens = steps_left.set([MAX_STEPS]), trial_point.set(TrialPoint(point))
+    claimed = claimed_type.set(dtype)
 
     def symbols(numbers: Sequence[int], shape: Shape) -> Values:
         values = Values.shaped([variable(k) for k in numbers], shape)
@@ -38,7 +63,8 @@ def read(function: Function, inputs: Layout, outputs: Shape, margin: float) -> t
         result = function(*_arguments(symbols, inputs, outputs))
         formula = Extreme(True, as_formulas(result).listed())
         clauses = list(dict.fromkeys(Multiplier(margin)(formula)))
-        _cross_check(function, inputs, outputs, Multiplier(0)(formula) if margin else clauses)
+        if dtype[0] == torch.float64:
+            _cross_check(function, inputs, outputs, Multiplier(0)(formula) if margin else clauses)
     except (TypeError, AttributeError, LookupError, RuntimeError) as error:
         raise ValueError(
             f"{str(error).rstrip('.')}. help(Rule) lists what x and y can do"
@@ -46,6 +72,7 @@ def read(function: Function, inputs: Layout, outputs: Shape, margin: float) -> t
     finally:
         steps_left.reset(tokens[0])
         trial_point.reset(tokens[1])
+        claimed_type.reset(claimed)
     return tuple(clause or NEVER for clause in clauses) or (ALWAYS,)
 
 

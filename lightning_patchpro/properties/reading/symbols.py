@@ -28,16 +28,20 @@ DUNDERS = [
 
 trial_point: ContextVar[TrialPoint] = ContextVar("trial_point")
 
+claimed_type: ContextVar[list[torch.dtype]] = ContextVar("claimed_type")
+"""What a symbol gives as its `dtype`. The list grows each time that a rule asks."""
+
+IN_PLACE = "it changes a tensor in place, and reads it again. Write a = a + b, and no inplace=True"
+
 
 class Symbol:
     """A tensor of expressions."""
 
     __array_ufunc__ = None  # so that an array on the left hands over to us
     device = torch.device("cpu")
-    dtype = torch.float64
     real: Any = None
 
-    def __init__(self, items: Sequence[Any], places: Tensor) -> None:
+    def __init__(self, items: Any, places: Tensor) -> None:
         self.items, self.places = items, places
 
     @classmethod
@@ -45,10 +49,19 @@ class Symbol:
         return cls(items, torch.arange(len(items), device="cpu").view(tuple(shape)))
 
     def listed(self) -> list[Any]:
-        return [self.items[k] for k in self.places.flatten().tolist()]
+        items = [self.items[k] for k in self.places.flatten().tolist()]
+        if any(item is None for item in items):
+            raise ValueError(IN_PLACE)
+        return items
 
     def at_trial_point(self) -> list[float]:
         return list(map(trial_point.get(), self.listed()))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        claimed = claimed_type.get()
+        claimed.append(claimed[0])
+        return claimed[0]
 
     @property
     def shape(self) -> torch.Size:
@@ -117,8 +130,23 @@ def _operator(name: str) -> Callable[..., Any]:
     return lambda self, *others: apply(name, self, *others)
 
 
+def _in_place(name: str) -> Callable[..., Any]:
+    """As the plain operator. But a view of the tensor would have changed too, so what it held can
+    no longer be read."""
+
+    def method(self: Symbol, other: Any) -> Any:
+        result = apply(name, self, other)
+        for k in self.places.flatten().tolist():
+            self.items[k] = None
+        return result
+
+    return method
+
+
 for _name in DUNDERS:
     setattr(Symbol, _name, _operator(_name))
+for _name in OPERATORS:
+    setattr(Symbol, f"__i{_name}__", _in_place(f"__{_name}__"))
 
 
 def _checked(name: str, on_tensors: Callable[..., Any], args: Any, kwargs: Any) -> Any:
@@ -128,6 +156,8 @@ def _checked(name: str, on_tensors: Callable[..., Any], args: Any, kwargs: Any) 
             f"{name} is not linear, or is not read. help(Rule) lists what x and y can do. Move a "
             "curve to the constant's side: sigmoid(y) < 0.3 is y < log(0.3 / 0.7)"
         )
+    if kwargs.get("inplace") or kwargs.get("out") is not None:
+        raise ValueError(IN_PLACE)
     result = OPERATIONS[name](on_tensors, *args, **kwargs)
     try:
         real = on_tensors(*as_real(name, args), **as_real(name, kwargs))

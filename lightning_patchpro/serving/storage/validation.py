@@ -95,7 +95,8 @@ def check_anchors(
     _expect(anchors.slope, (count, outputs, anchors.slope.shape[2]), dtype)
     _expect(anchors.column, anchors.slope.shape, range(inputs))
     _expect(anchors.claimed, [regions], torch.bool)
-    _expect(anchors.witness, (len(anchors.reasons), inputs if anchors.reasons else 0))
+    shape = len(anchors.reasons), inputs if anchors.reasons else 0
+    _expect(anchors.witness, shape, torch.float32 if anchors.reasons else anchors.witness.dtype)
     if not (anchors.value.isfinite().all() and anchors.slope.isfinite().all()):
         raise TypeError("an anchor is not finite")
     if not all(k in range(regions) for k in anchors.reasons):

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import torch
@@ -57,6 +58,22 @@ class Trainable:
             if network.onnx_source() is None:
                 network.adopt_weights()
         return model
+
+
+def refuse_shared_memory(model: Any) -> None:
+    """A copy would untie such parameters, and loading its weights into the model would tie them."""
+    spans = []
+    for name, weight in model.named_parameters():
+        if weight.numel():
+            last = sum((size - 1) * step for size, step in zip(weight.shape, weight.stride()))
+            start = weight.data_ptr()
+            spans.append((str(weight.device), start, start + last * weight.element_size(), name))
+    for (device, _, end, first), (same, start, _, second) in pairwise(sorted(spans)):
+        if device == same and start <= end:
+            raise ValueError(
+                f"{first} and {second} are two parameters in the same memory. Tie them as one, as "
+                "in b.weight = a.weight, or untie them with clone()."
+            )
 
 
 class _Lending(nn.Module):

@@ -30,7 +30,7 @@ from ..ranks import Ranks
 from .changes import whitened
 from .distance import DECISIONS, Change, Distance, read_data
 from .objective import Objective
-from .trainable import Trainable
+from .trainable import Trainable, refuse_shared_memory
 from .verdict import certificate_of, refuse_the_unprovable, spend
 
 STEPS = 10
@@ -97,6 +97,7 @@ class WeightTraining(nn.Module):
             raise ValueError(f'decision must be "argmax", "argmin" or None, but got {decision!r}.')
         listed, rows = read_properties(properties, monotone=True), read_data(data)
         trainable = Trainable(freeze(model), layers)
+        refuse_shared_memory(model)
         base = base_for(trainable.model, listed, None, None, tuple(rows.shape[1:]))
         checks = checks_for(base, listed)
         refuse_the_unprovable(base, checks)
