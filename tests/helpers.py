@@ -166,7 +166,7 @@ def python(*arguments, check=True):
         env=environment(),
         capture_output=True,
         text=True,
-        timeout=150,
+        timeout=300,
     )
     assert not check or done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
     return done

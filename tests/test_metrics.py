@@ -11,6 +11,7 @@ BATCH = {
     "base_preds": torch.tensor([0, 1, 1, 0, 1]),
     "safe": torch.tensor([True, True, False, True, False]),
     "proved": torch.tensor([True, False, False, False, False]),
+    "changes": torch.tensor([0.5, 0, 0, 2, 0]),
 }
 EXPECTED = {
     "RepairSuccessRate": 3 / 5,
@@ -22,6 +23,7 @@ EXPECTED = {
     "FidelityDrawdown": 3 / 5,
     "RegionFidelity": 2 / 3,
     "ProvedShare": 1 / 5,
+    "ChangedShare": 2 / 5,
 }
 
 

@@ -117,14 +117,15 @@ class Base(nn.Module):
     def run(self, inputs: Tensor, further: Further = NO_FURTHER) -> tuple[Any, Tensor, Tensor]:
         """All that the model returns; and, flat, the outputs to repair and what the graph reads."""
         seen: list[Tensor] = []
-        token = _features.set(seen)
+        token = None if self.feature_layer is None else _features.set(seen)  # it breaks a graph
         try:
             # The model may write into its input, which the indicator and the patches still need.
             shaped = inputs.reshape(-1, *self.input_shape)
             given = shaped.round().long() if self.casts else shaped.clone()
             whole = self.model(given, *further.arguments, **further.keywords)
         finally:
-            _features.reset(token)
+            if token is not None:
+                _features.reset(token)
         read = inputs if self.feature_layer is None else seen[0].reshape(-1, self.inputs)
         return whole, picked(whole, self.key).reshape(-1, self.outputs), read
 

@@ -107,6 +107,27 @@ class Relaxed:
             offset = offset + gamma(matrix.shape[2] + 4) * weigh(matrix.abs(), output.size)
         return LinearBound(coefficients, offset, output.size)
 
+    def bound_sparse(self, index: Tensor, weight: Tensor) -> LinearBound | None:
+        """The same for rows that each name few outputs, `[boxes, rows, terms]`, at a cost that
+        does not grow with the number of outputs. None unless the last operator's rows can be
+        looked up. The sum over a row's terms is the pull through it, less its zeros."""
+        graph, output, gap = self.graph, self.ranges[-1], self.steps[-1].gap if self.steps else None
+        last, flat = graph.operators[-1] if self.steps else None, index.flatten(1)
+        looked_up = last.matrix_rows(flat) if isinstance(last, Affine) else None
+        if looked_up is None:
+            return None
+
+        def total(values: Tensor, factors: Tensor) -> Tensor:
+            return (values.gather(1, flat).view_as(weight) * factors).sum(2)
+
+        rows = (looked_up.unflatten(1, index.shape[1:]) * weight[..., None]).sum(2)
+        coefficients, spread = self._substitute({graph.sources[-1][0]: rows}, slice(None))
+        spread = spread if gap is None else spread + total(gap, weight.abs())
+        offset = total(output.centre, weight) + self._cover(spread)
+        if self.rounding:
+            offset = offset + gamma(index.shape[2] + 4) * total(output.size, weight.abs())
+        return LinearBound(coefficients, offset, output.size)
+
     def _cover(self, spread: Tensor) -> Tensor:
         """Widen `[boxes, rows]` sums of non-negative terms by their own rounding and underflow.
 

@@ -15,6 +15,9 @@ from .boxes import Boxes
 from .patches import PatchBank
 from .repair import Repair, goals
 
+SPARSE_FROM = 32
+"""With this many outputs for each term of an atom, no dense matrix of the atoms is made."""
+
 
 def bound_atoms(
     graph: Graph,
@@ -30,7 +33,10 @@ def bound_atoms(
     """
     outputs, limit = graph.sizes[-1], conditions.limit.flatten(1)
     own, direct = conditions.on_outputs(outputs), conditions.on_inputs(outputs)
-    bound = relax(graph, lower, upper, rounding=True).bound(own.matrix(outputs))
+    relaxed, bound = relax(graph, lower, upper, rounding=True), None
+    if outputs >= SPARSE_FROM * own.terms:
+        bound = relaxed.bound_sparse(own.index.flatten(1, 2), own.weight.flatten(1, 2))
+    bound = bound or relaxed.bound(own.matrix(outputs))
     coefficients, offset = bound.coefficients, bound.offset - limit
     rounding = gamma(4) * (bound.offset.abs() + limit.abs())
     scale = own.products(bound.size).abs().sum(-1).flatten(1) + limit.abs()

@@ -5,6 +5,8 @@ import torch
 from torch import nn
 
 from lightning_patchpro import DeepPoly, LocalRobustness, read_network, zoo
+from lightning_patchpro.bounds.backward import relax
+from lightning_patchpro.bounds.capture import capture
 from tests.helpers import mlp, probes
 
 
@@ -72,3 +74,18 @@ def test_public_networks_against_crown(data, entry):
     assert (ours <= theirs + (1e-3 * theirs.abs() if same_relaxation else 0.1)).all()
     for box in range(4):
         assert (model(probes(lower[box], upper[box], 30)) @ rows[box].T <= ours[box]).all()
+
+
+@pytest.mark.parametrize("rounding", [False, True])
+def test_sparse_rows_give_the_bound_of_dense_ones(rounding):
+    graph, lower = capture(mlp(4, 16, 70), torch.rand(8, 4)), torch.rand(3, 4)
+    index, weight = torch.rand(3, 9, 70).argsort(2)[..., :2], torch.randn(3, 9, 2)
+    relaxed = relax(graph, lower, lower + 0.3, rounding=rounding)
+    sparse = relaxed.bound_sparse(index, weight)
+    dense = relaxed.bound(torch.zeros(3, 9, 70).scatter(2, index, weight))
+    torch.testing.assert_close(sparse.coefficients, dense.coefficients)
+    torch.testing.assert_close(sparse.offset, dense.offset, atol=1e-4, rtol=0)
+    points = lower + 0.3 * torch.rand(50, 3, 4)
+    values = graph(points.flatten(0, 1)).view(50, 3, 70).take_along_dim(index.view(1, 3, 18), 2)
+    line = (sparse.coefficients * (points - lower - 0.15)[:, :, None]).sum(3) + sparse.offset
+    assert ((values.view(50, 3, 9, 2) * weight).sum(3) <= line + 1e-5 * (not rounding)).all()

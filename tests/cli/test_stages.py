@@ -186,7 +186,9 @@ def test_a_mistake_takes_a_line(arguments, message, capsys):
     assert message in error and error.count("\n") <= 2
 
 
-@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "config", [c for c in CONFIGS if "weights" not in c.stem], ids=lambda path: path.stem
+)
 def test_every_config_is_parsed_and_instantiated(config, monkeypatch, tmp_path):
     """The users' files are stood in for, and the fit itself is left out."""
     write_inputs()
@@ -201,3 +203,10 @@ def test_every_config_is_parsed_and_instantiated(config, monkeypatch, tmp_path):
     assert main(["fit", "--config", str(config), *untrained]) == 0
     (cli,) = built
     assert cli.model._task.run is not None or cli.datamodule._regions.radius > 0
+
+
+def test_the_config_for_new_weights(data):
+    config = next(path for path in CONFIGS if "weights" in path.stem)
+    short = ["--trainer.max_epochs", "1", "--trainer.accelerator", "cpu"]
+    assert main(["fit", "--weights", "--config", str(config), "--output", "out", *short]) == 0
+    assert Path("out/repaired.onnx").is_file() and Path("out/repair.json").is_file()

@@ -63,9 +63,9 @@ def test_what_is_computed_from_the_chosen_tensor_follows_it():
 
 
 def test_a_host_names_flat_tensors_that_subgraphs_can_read():
-    network, points = read_network(actor_critic()), torch.randn(6, 5)
+    network, points = read_network(path := actor_critic()), torch.randn(6, 5)
     host = network.host("actor")
-    assert not any(name.startswith(host.prefix) for name in names_in(host.model.graph))
+    assert not any(name.startswith(host.prefix) for name in names_in(onnx.load(path).graph))
     branch = onnx.parser.parse_graph("b () => (float[N, 3] z) { z = Neg(t) }")
     branch.node[0].input[0] = host.outputs
     yes = onnx.numpy_helper.from_array(np.array(True))

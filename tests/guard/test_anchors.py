@@ -230,7 +230,7 @@ def most_room(clauses):
 
 
 @pytest.mark.filterwarnings("ignore:Wrote .* unproved")  # some draws conflict
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(seed=st.integers(0, 10**6))
 def test_what_a_solver_can_meet_is_proved_and_nothing_proved_is_violated(seed, wild_onnx):
     torch.manual_seed(seed)

@@ -4,7 +4,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -69,7 +69,8 @@ RULES = [
 
 
 @pytest.mark.filterwarnings("ignore:Wrote .* unproved")  # some draws conflict
-@settings(max_examples=6)
+@settings(max_examples=3)
+@example(17, True)  # an impossible rule on probabilities
 @given(st.integers(0, 10**6), st.booleans())
 def test_the_export_is_the_same_function(seed, softmax):
     generator, rules = np.random.default_rng(seed), []

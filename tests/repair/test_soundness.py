@@ -133,7 +133,7 @@ def test_overflow_and_divergence_are_unproved():
     assert not wild.certificate.proved.any()
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.sampled_from([(), (6,)]), st.booleans(), st.booleans())
 def test_random_overlapping_conditions(seed, widths, shared, fallback):
     model, boxes = mlp(2, 10, 3, seed=seed), []

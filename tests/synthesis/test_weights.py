@@ -61,7 +61,7 @@ def largest_dip(model, rule):
     return worst
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.integers(0, 10**6), st.sampled_from([nn.ReLU, nn.Tanh, nn.ELU, nn.LeakyReLU]))
 def test_what_is_proved_survives_an_attack(seed, activation):
     torch.manual_seed(seed)

@@ -148,9 +148,10 @@ def weights_and_guards():
     assert 0 < result["share"] == (plain[:, 0] > plain[:, 1]).float().mean()
 
     project = Project()
-    repair = RepairAfterFit(Rule(lambda x, y: y[0] > 9, 0, 1), attach=True)
-    trainer(devices=2, strategy="ddp", max_epochs=1, callbacks=[repair]).fit(project, loader)
-    assert (project(torch.rand(50, 2))[:, 0] > 9).all()
+    repair = RepairAfterFit(Rule(lambda x, y: y[0] > 9, 0, [1, 1]), attach=True)
+    fitter = trainer(devices=2, strategy="ddp", max_epochs=1, callbacks=[repair])
+    fitter.fit(project, loader)
+    assert (torch.cat(fitter.predict(project, DataLoader(torch.rand(50, 2), 8)))[:, 0] > 9).all()
     print("all agreed")
 
 

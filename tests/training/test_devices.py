@@ -22,7 +22,7 @@ ROADS = [
 
 @pytest.mark.parametrize(
     ("rules", "roads"),
-    [("cuda", ROADS[:5]), ("mps", [ROADS[0], *ROADS[3:]]), ("cuda", ["the_example_project"])],
+    [("cuda", ROADS[1:]), ("mps", [ROADS[0], "guards"]), ("cuda", ["the_example_project"])],
     ids=["cuda", "mps", "example"],
 )
 def test_on_the_stand_in(rules, roads):

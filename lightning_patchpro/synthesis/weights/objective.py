@@ -33,6 +33,7 @@ class Objective:
     ) -> None:
         self.base, self.trainable, self.samples = base, trainable, samples
         self.evidence = None if checks.boxes is None else Evidence(checks.boxes.regions)
+        self.regions = None if checks.boxes is None else checks.boxes.regions
         self.slopes, self.is_slope = [one.slope for one in checks.slopes], checks.is_slope
         self.slope_units = [float(unit[slope.output]) for slope in self.slopes]
         named = unit[self.evidence.regions.named_outputs()] if self.evidence else unit[:0]
@@ -41,9 +42,7 @@ class Objective:
     def checks_of(self, model: nn.Module) -> tuple[Base, Checks]:
         """Checks from nothing, of a model with other weights."""
         base = Base(model, self.samples)
-        return base, Checks(
-            base, self.evidence and self.evidence.regions, self.slopes, self.is_slope
-        )
+        return base, Checks(base, self.regions, self.slopes, self.is_slope)
 
     def network(self, weights: Sequence[Tensor]) -> Network:
         return lambda inputs: self.trainable.call(weights, lambda _: self.base(inputs)[0])

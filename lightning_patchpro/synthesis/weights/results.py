@@ -29,7 +29,7 @@ def report(path: PathLike, objective: Objective, result: Result) -> None:
     checks.spend(0, 16)
     places = [k for k, is_slope in enumerate(checks.is_slope) if is_slope]
     before = {k: (one.verdict, one.slope.words) for k, one in zip(places, checks.slopes)}
-    regions = objective.evidence and objective.evidence.regions
+    regions = objective.regions
     write_report(path, objective.base, Base(model, objective.samples), regions, result, before)
 
 
