@@ -57,7 +57,7 @@ class WeightRepairHooks:
         self,
         model: nn.Module,
         properties: Property | Sequence[Property | str] | str | os.PathLike,
-        data: str | os.PathLike | Tensor | Dataset | Iterable,
+        data: Dataset | Tensor | Iterable | str | os.PathLike,
         layers: str | Sequence[str] | None = None,
         decision: str | None = None,
         *,

@@ -86,6 +86,6 @@ def test_sparse_rows_give_the_bound_of_dense_ones(rounding):
     torch.testing.assert_close(sparse.coefficients, dense.coefficients)
     torch.testing.assert_close(sparse.offset, dense.offset, atol=1e-4, rtol=0)
     points = lower + 0.3 * torch.rand(50, 3, 4)
-    values = graph(points.flatten(0, 1)).view(50, 3, 70).take_along_dim(index.view(1, 3, 18), 2)
+    values = graph(points.flatten(0, 1)).view(50, 3, 70).take_along_dim(index.reshape(1, 3, 18), 2)
     line = (sparse.coefficients * (points - lower - 0.15)[:, :, None]).sum(3) + sparse.offset
     assert ((values.view(50, 3, 9, 2) * weight).sum(3) <= line + 1e-5 * (not rounding)).all()
