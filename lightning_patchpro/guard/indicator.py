@@ -123,8 +123,13 @@ def _within(points: Tensor, lower: Tensor, upper: Tensor, axis: int) -> Tensor:
 
 def _separating(lower: Tensor, upper: Tensor) -> Tensor | None:
     """A few columns in which every two boxes are apart, if there are any."""
+    promising = (lower / 2 + upper / 2).std(0, correction=0).argsort(descending=True, stable=True)
+    keys = _separating_among(lower, upper, promising[:MOST_KEYS])
+    return _separating_among(lower, upper, promising[:2048]) if keys is None else keys
+
+
+def _separating_among(lower: Tensor, upper: Tensor, columns: Tensor) -> Tensor | None:
     first, second = torch.triu_indices(len(lower), len(lower), 1, device="cpu")
-    columns = torch.arange(0, lower.shape[1], -(-lower.shape[1] // 2048), device="cpu")
     lower, upper = lower[:, columns], upper[:, columns]
     keys: list[int] = []
     apart = (lower[first] > upper[second]) | (lower[second] > upper[first])
