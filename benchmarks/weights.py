@@ -37,7 +37,7 @@ def fitted(*arguments: Any, **options: Any) -> tuple[WeightRepairModule, Row]:
 
 def acas_row(name: str, number: int, marabou: bool) -> Row:
     model, path = acas_network(name), data(f"acasxu/prop_{number}.vnnlib")
-    seen, fresh = (random_points(*DOMAIN[:, None].expand(-1, 300_000, -1), k) for k in (0, 1))
+    seen, fresh = (random_points(*DOMAIN[:, None].expand(-1, 10**6, -1), k) for k in (0, 1))
     module, row = fitted(model, path, seen, decision="argmin")
     with torch.no_grad():
         differs = model(fresh).argmin(1) != module.repaired(fresh).argmin(1)
@@ -53,7 +53,9 @@ def acas_row(name: str, number: int, marabou: bool) -> Row:
 def acasxu(record: Record) -> None:
     # In this order, a run that is cut short has a spread of them.
     names = [ACAS_NETWORKS[k * 11 % len(ACAS_NETWORKS)] for k in range(len(ACAS_NETWORKS))]
-    rows = [record.row("acasxu", name, acas_row, name, 2, False) for name in names]
+    rows = [
+        record.row("acasxu", name, acas_row, name, 2, k % 10 == 9) for k, name in enumerate(names)
+    ]
     means = {k: statistics.mean(row[k] for row in rows) for k in list(rows[0])[1:]}
     proved = sum(row["proved"] == "1/1" for row in rows)
     record.summary("acasxu: mean", {"property 2": {"proved": f"{proved}/{len(rows)}", **means}})

@@ -86,17 +86,21 @@ class Checker:
             bar.close()
 
     def spend(self, boxes: int) -> None:
-        """As `run`, until about that many boxes are bounded. It never looks at the clock."""
+        """As `run`, with a budget of about that many boxes. It never looks at the clock."""
         self.starts_a_round = min(max(256, 2 * len(self.regions)), batch_size(self.base.inputs))
         self.boxes_a_round, searched = max(len(self.regions), min(1024, boxes // 8)), -1
         while (undecided := self._undecided()).any() and self.bounded < boxes:
             if self.bounded > 4 * searched + 256 or searched < 0:
                 searched = self.bounded
                 self._search(undecided.nonzero()[:, 0], math.inf)
-            elif len(self.frontier):
+            elif len(self.frontier) and self._fewest_open() <= boxes - self.bounded:
                 self._bound()
             else:
                 break
+
+    def _fewest_open(self) -> int:
+        """No further region can be proved by bounding fewer boxes."""
+        return int(self.frontier.region.unique(return_counts=True)[1].min())
 
     def _undecided(self) -> Tensor:
         undecided = self.cannot_hold.index_fill(0, self.frontier.region, True)

@@ -1,12 +1,13 @@
 """The boxes on which the base is not yet proved, and one round of bounding and bisecting them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..bounds.axes import best_axis
-from ..bounds.backward import centre_and_radius, weigh
+from ..bounds.axes import best_axis, blame, shares
+from ..bounds.backward import Relaxed, centre_and_radius, relax, weigh
 from ..bounds.graph import Graph
 from ..bounds.precision import full_precision
 from ..properties.conditions import Conditions, take, violation
@@ -42,18 +43,24 @@ class Frontier:
         return order[by_region][rank.argsort(stable=True)]
 
 
-def bound_excess(
-    graph: Graph, conditions: Conditions, lower: Tensor, upper: Tensor
-) -> tuple[Tensor, Tensor]:
-    """`[boxes, clauses, atoms]`: an atom holds on all of a box where this is negative. Also the
-    bound's slopes, with an axis of inputs more."""
+class Excess(NamedTuple):
+    """An atom holds on all of a box where its `bound` is negative."""
+
+    bound: Tensor  # [boxes, clauses, atoms]
+    slopes: Tensor  # the same, with an axis of inputs more
+    relaxed: Relaxed
+
+
+def bound_excess(graph: Graph, conditions: Conditions, lower: Tensor, upper: Tensor) -> Excess:
     with full_precision(lower.device):
-        bound, scale = bound_atoms(graph, conditions, lower, upper)
-        spread = weigh(bound.coefficients.abs(), centre_and_radius(lower, upper)[1])
+        relaxed = relax(graph, lower, upper, rounding=True)
+        bound, scale = bound_atoms(relaxed, conditions)
+        spread = weigh(bound.coefficients.abs(), relaxed.radius)
     rounding = gamma(lower.shape[1] + 8) * spread + gamma(4) * bound.offset.abs()
     excess = bound.offset + spread + rounding + scale * conditions.relative_margin + FLOOR
     excess = excess.where(excess.isfinite(), torch.inf).view(conditions.limit.shape)
-    return excess, bound.coefficients.nan_to_num(0, 0, 0).unflatten(1, excess.shape[1:])
+    slopes = bound.coefficients.nan_to_num(0, 0, 0).unflatten(1, excess.shape[1:])
+    return Excess(excess, slopes, relaxed)
 
 
 @torch.no_grad()
@@ -62,7 +69,7 @@ def bisected(
 ) -> tuple[Frontier, Tensor, Tensor]:
     """What is left of the boxes, in halves. Also, for those left, their regions and the corners
     at which their bounds are worst. A single point that is not proved stays as it is."""
-    excess, slopes = bound_excess(graph, conditions, boxes.lower, boxes.upper)
+    excess, slopes, relaxed = bound_excess(graph, conditions, boxes.lower, boxes.upper)
     centre, radius = centre_and_radius(boxes.lower, boxes.upper)
     lower, upper = _where_it_may_fail(boxes, excess, slopes, centre, radius)
     left = (~(violation(excess) < 0) & (lower <= upper).all(1)).nonzero()[:, 0]
@@ -75,7 +82,10 @@ def bisected(
     worst, clause = each.max(1)
     corner = torch.where(slopes.take_along_dim(clause[:, None, None], 1)[:, 0] > 0, upper, lower)
     whole = take(regions.upper, region) - take(regions.lower, region)
-    axis = best_axis(influence, lower, upper, whole, blind=0.01)
+    if (blamed := blame(relaxed, left)) is not None:
+        half = take(radius, left)
+        influence = ((blamed + shares(influence * half) / 10) / half).nan_to_num(0, 0, 0)
+    axis = best_axis(influence, lower, upper, whole, blind=0.01 if blamed is None else 1e-4)
     is_cut = torch.arange(lower.shape[1], device=axis.device) == axis[:, None]
     cut = (lower / 2 + upper / 2).clamp(lower, upper)
     first = Frontier(region, lower, cut.where(is_cut, upper), worst.where(axis >= 0, -torch.inf))

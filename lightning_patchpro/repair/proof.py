@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..bounds.backward import MEMORY, LinearBound, centre_and_radius, chunks, relax, weigh
+from ..bounds.backward import MEMORY, LinearBound, Relaxed, centre_and_radius, chunks, relax, weigh
 from ..bounds.graph import Graph
 from ..bounds.precision import full_precision
 from ..properties.conditions import Conditions, take, violation
@@ -20,20 +20,16 @@ SPARSE_FROM = 32
 
 
 def bound_atoms(
-    graph: Graph,
-    conditions: Conditions,
-    lower: Tensor,
-    upper: Tensor,
-    inputs: tuple[Tensor, Tensor] | None = None,
+    relaxed: Relaxed, conditions: Conditions, inputs: tuple[Tensor, Tensor] | None = None
 ) -> tuple[LinearBound, Tensor]:
     """A bound on each atom's excess for the base alone, and the magnitude of its terms and limit.
 
     Terms that name inputs are linear already, and join the coefficients. If the graph reads
     features, they are instead taken at their worst over the box `inputs`.
     """
-    outputs, limit = graph.sizes[-1], conditions.limit.flatten(1)
+    outputs, limit = relaxed.graph.sizes[-1], conditions.limit.flatten(1)
     own, direct = conditions.on_outputs(outputs), conditions.on_inputs(outputs)
-    relaxed, bound = relax(graph, lower, upper, rounding=True), None
+    lower, upper, bound = relaxed.ranges[0].lower, relaxed.ranges[0].upper, None
     if outputs >= SPARSE_FROM * own.terms:
         bound = relaxed.bound_sparse(own.index.flatten(1, 2), own.weight.flatten(1, 2))
     bound = bound or relaxed.bound(own.matrix(outputs))
@@ -112,7 +108,8 @@ class BaseBound:
             lower, upper = (end[run] for end in ends)
             with full_precision(lower.device):
                 given = inputs and (inputs[0][run], inputs[1][run])
-                bound, scale = bound_atoms(graph, conditions[run], lower, upper, given)
+                relaxed = relax(graph, lower, upper, rounding=True)
+                bound, scale = bound_atoms(relaxed, conditions[run], given)
                 absolute, offset = bound.coefficients.abs(), bound.offset
                 if len(patches.columns) < lower.shape[1]:
                     unread = centre_and_radius(lower, upper)[1].index_fill_(1, patches.columns, 0)

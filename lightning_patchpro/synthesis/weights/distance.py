@@ -25,6 +25,10 @@ MEASURED = 2**15
 CLOSE_CALLS = 0.1
 """The share of the data whose decisions count as close. Their median lead is the unit."""
 
+MUCH_DATA, SHARP = 2**15, 0.2
+"""So many rows show where the borders between decisions run. The distance then mostly counts the
+decisions that flip, made soft over this share of a unit. Fewer rows would be overfitted by that."""
+
 
 class Batch(NamedTuple):
     """Rows of data, their old outputs, and weights that make a mean over them stand for all rows.
@@ -100,6 +104,7 @@ class Distance(nn.Module):
             rank holds its own.
         spread: `[outputs]`: their standard deviations.
         unit: `[outputs]`: the size of a change that counts as 1.
+        stride: A change is measured on every so many rows.
     """
 
     inputs: Tensor
@@ -124,6 +129,7 @@ class Distance(nn.Module):
         self.register_buffer("spread", spread)
         self.register_buffer("unit", unit)
         self.inputs, self.before = inputs, before
+        self.stride = -(-len(inputs) // MEASURED)
 
     def scores(self, outputs: Tensor) -> Tensor:
         """The highest decides. One output alone decides by its sign."""
@@ -135,7 +141,11 @@ class Distance(nn.Module):
         if self.decision is None:
             return ((after - before) / self.unit).square().mean(1)
         new, old = (self.scores(y / self.unit).log_softmax(1) for y in (after, before))
-        return 8 * (old.exp() * (old - new)).sum(1)
+        divergence = 8 * (old.exp() * (old - new)).sum(1)
+        if len(self.inputs) < MUCH_DATA:
+            return divergence
+        flipped = ((new / SHARP).softmax(1) - (old / SHARP).softmax(1)).abs().sum(1)
+        return SHARP * flipped + divergence / 50
 
     def batch(self, size: int, seed: int) -> Batch:
         """Half of the rows are close calls, as those are the decisions that change."""
@@ -148,6 +158,8 @@ class Distance(nn.Module):
             torch.randint(n, (half,), generator=generator, device="cpu") for n in (count, close)
         ]
         rows = torch.cat(drawn).to(self.inputs.device)
+        if self.stride >= 4:  # the measured rows can be spared, and then show any overfitting
+            rows = (rows + (rows % self.stride == 0)).clamp(max=count - 1)
         weight = 2 / (1 + (rows < close).to(self.inputs) * (count / close))
         return Batch(self.inputs[rows], self.before[rows], weight, half)
 
@@ -165,15 +177,14 @@ class Distance(nn.Module):
     @torch.no_grad()
     def of(self, network: Network) -> float:
         """The mean, over at most `MEASURED` rows."""
-        step = -(-len(self.inputs) // MEASURED)
-        after = outputs_on(network, self.inputs[::step])
-        return float(self(after, self.before[::step]).mean().nan_to_num(torch.inf))
+        after = outputs_on(network, self.inputs[:: self.stride])
+        return float(self(after, self.before[:: self.stride]).mean().nan_to_num(torch.inf))
 
     @torch.no_grad()
     def change(self, base: Base) -> tuple[float, Change]:
         """The same mean for a network, and its change in plain terms."""
-        step = -(-len(self.inputs) // MEASURED)
-        after, before = outputs_on(lambda x: base(x)[0], self.inputs[::step]), self.before[::step]
+        after = outputs_on(lambda x: base(x)[0], self.inputs[:: self.stride])
+        before = self.before[:: self.stride]
         decisions = None
         if self.decision is not None:
             differs = self.scores(after).argmax(1) != self.scores(before).argmax(1)

@@ -247,7 +247,9 @@ class WeightTraining(nn.Module):
             progress.margin *= 2
         if unproved > violated:
             progress.effort = min(1.0, 1.25 * progress.effort)
-            progress.tightening = 2.5 * progress.tightening or max(distance, progress.rate**2)
+            if not progress.tightening:
+                progress.rate = max(progress.rate, 0.002)  # a tiny violation had made it tiny
+            progress.tightening = 3 * progress.tightening or max(3 * distance, progress.rate)
 
     def _check(self, weights: list[Tensor], effort: float, most_boxes: int) -> Rank:
         result, rank, checks = self._judged(weights, effort)

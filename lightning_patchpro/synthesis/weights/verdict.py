@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from ...base.network import Base
+from ...bounds.axes import NARROW
 from ...bounds.cost import operations
 from ...bounds.slopes import faults
 from ...checking.checker import Checker
@@ -24,9 +25,6 @@ MOST_BOXES = 2**18
 
 SLOPE_STEPS = 64
 """The rounds of bisection and search that the longest check gives a `Monotone`."""
-
-NARROW = 24
-"""Bisection gains little on a region with more free inputs than this."""
 
 REASONS = {
     "violated": "the budget ran out while an input still violates it. Raise max_iterations, or let "
