@@ -70,6 +70,14 @@ def pool() -> list[nn.Module]:
     return [nn.AvgPool2d(2)]
 
 
+def max_pool() -> list[nn.Module]:
+    return [nn.MaxPool2d(2)]
+
+
+def normed(*widths: int) -> list[Any]:
+    return [conv(a, b, 3, norm=True) for a, b in itertools.pairwise(widths)]
+
+
 _SUBJECTS: dict[str, Callable[[], Subject]] = {
     **{name: partial(trained, name) for name in MNIST_NETWORKS},
     "acasxu": acasxu,
@@ -91,6 +99,30 @@ _SUBJECTS: dict[str, Callable[[], Subject]] = {
         conv(8, 24, 3, norm=True),
         pool,
         conv(24, 24, 3, norm=True),
+    ),
+    "batch norm and pools, deeper": partial(
+        untrained, 32, 2, *normed(3, 16, 16), pool, *normed(16, 32, 32), pool
+    ),
+    "batch norm and max pools": partial(
+        untrained,
+        32,
+        2,
+        *normed(3, 16),
+        max_pool,
+        *normed(16, 32),
+        max_pool,
+        *normed(32, 32),
+        max_pool,
+    ),
+    # No constant was chosen on this one.
+    "batch norm and pools on 48x48": partial(
+        untrained,
+        48,
+        2,
+        conv(3, 12, 7, 2, norm=True),
+        lambda: [nn.AvgPool2d(3)],
+        *normed(12, 40, 20),
+        pool,
     ),
 }
 SUBJECTS = tuple(_SUBJECTS)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .graph import Graph, Image
+from .operators.base import Operator
 from .operators.convolution import Convolution
 from .operators.pooling import MaxPool
 from .operators.selection import WindowSum
@@ -67,6 +68,7 @@ class Plan:
     frames: dict[int, Frame]  # the nodes with windowed rows, last first
     reads: dict[int, Frame]  # for each of those, what one pixel reads of its sources
     whole: set[int]  # the nodes with whole rows
+    tiled: set[int]  # the pools whose windows lie side by side, each in its own channel
 
 
 _SAME = Span(1, 0, 1)
@@ -83,7 +85,7 @@ def plan(graph: Graph, start: int) -> Plan:
 def _plan(graph: Graph, start: int) -> Plan:
     image = _image(graph, start)
     pending = {start: image and Frame(image, _SAME, _SAME)}
-    result = Plan({}, {}, set())
+    result = Plan({}, {}, set(), set())
     while pending:
         frame = pending.pop(node := max(pending))
         read = _read(graph, node, frame.image) if node and frame and frame.share <= WORTH else None
@@ -92,6 +94,8 @@ def _plan(graph: Graph, start: int) -> Plan:
             result.frames[node] = frame
         elif frame and read and pulled and pulled.share <= 2:
             result.frames[node], result.reads[node] = frame, read
+            if _tiles(graph.operators[node - 1], frame.image, read):
+                result.tiled.add(node)
         else:
             pulled = None
             result.whole.add(node)
@@ -129,6 +133,14 @@ def _read(graph: Graph, node: int, image: Image) -> Frame | None:
         if used.any():
             return Frame(source, *map(_narrowest, readers[1:], members[1:]))
     return None
+
+
+def _tiles(operator: Operator, image: Image, read: Frame) -> bool:
+    if not isinstance(operator, WindowSum | MaxPool) or image[0] != read.image[0]:
+        return False
+    neurons = torch.arange(operator.neurons, device=operator.index.device)[:, None]
+    stays = coordinates(operator.index, read.image)[0] == coordinates(neurons, image)[0]
+    return all(span.step == span.length for span in read[1:]) and bool(stays.all())
 
 
 def coordinates(neurons: Tensor, image: Image) -> tuple[Tensor, Tensor, Tensor]:

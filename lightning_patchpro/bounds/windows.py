@@ -130,7 +130,8 @@ class Windows:
             self._tables[node, name] = F.pad(each.movedim(0, -2).flatten(-2).flatten(0, -2), (1, 0))
         table = self._tables[node, name]
         taken = table.gather(1, pixels.view(1, -1).expand(len(table), -1))
-        return taken.view(*values.shape[1:-1], channels, *pixels.shape[:2], 1, -1)
+        taps = [len(table) // channels] * (values.ndim - 2)
+        return taken.view(*taps, channels, *pixels.shape[:2], 1, -1)
 
     def _weigh(self, node: int, absolute: Any, gap: Any, pixels: Tensor) -> Tensor:
         """`|rows| @ gap`. It uses `absolute` up."""
@@ -150,6 +151,8 @@ class Windows:
         """The rows over the node's input k. If they are its `own`, they may be overwritten."""
         if share.mean is None:
             return rows
+        if share.members is not None and node in self.plan.tiled:
+            return self._over_tiles(node, share, rows, absolute, pixels)
         mean = self._take(node, f"mean {k}", share.mean, pixels)
         half = None if share.half is None else self._take(node, f"half {k}", share.half, pixels)
         if share.members is None:
@@ -163,19 +166,50 @@ class Windows:
             pulled.scatter_add_(0, places.flatten(0, 2).expand_as(part), part)
         return pulled.unflatten(0, shape)
 
+    def _over_tiles(
+        self, node: int, share: Share, rows: Tensor, absolute: Any, pixels: Tensor
+    ) -> Tensor:
+        """Through a pool whose windows tile each channel: one product, and no scatter."""
+        frame, read = self.plan.frames[node], self.plan.reads[node]
+        tile = read.down.length, read.across.length
+
+        def by_place(name: str, values: Any) -> Tensor:
+            """`[channels, height, tile's height, width, tile's width, 1, sites]`."""
+            if (node, name) not in self._tables:
+                _, y, x = self._members(node, share.members)
+                dense = values.new_zeros(len(values), math.prod(tile), values.shape[2])
+                values = dense.scatter_add(1, y * tile[1] + x, values)
+            taken = self._take(node, name, values, pixels)
+            return taken.view(*tile, *taken.shape[1:]).permute(2, 3, 0, 4, 1, 5, 6)
+
+        mean = by_place("mean", share.mean)
+        out = self._out(node, (*mean.shape[:5], *rows.shape[3:]))
+        pulled = torch.mul(rows[:, :, None, :, None], mean, out=out)
+        if share.half is not None:
+            pulled.addcmul_(absolute[:, :, None, :, None], by_place("half", share.half))
+        return pulled.reshape(*frame.then(read).shape, *rows.shape[3:])
+
+    def _members(self, node: int, members: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Their channels, and their rows and columns within what their readers read."""
+        read, neurons = (
+            self.plan.reads[node],
+            torch.arange(members.shape[-1], device=members.device),
+        )
+        _, *readers = coordinates(neurons, self.plan.frames[node].image)
+        channel, *positions = coordinates(members, read.image)
+        y, x = (  # only a member with weight 0 can lie outside
+            (position - reader * span.step - span.first).clamp(0, span.length - 1)
+            for position, reader, span in zip(positions, readers, (read.down, read.across))
+        )
+        return channel, y, x
+
     def _places(self, node: int, members: Tensor, pixels: Tensor) -> Tensor:
         """For each tap of each neuron in the node's window, its place in the source's window."""
         frame, read = self.plan.frames[node], self.plan.reads[node]
         _, height, width = frame.then(read).shape
         offsets = members  # once the table is made, only their shape is read
         if (node, "offsets") not in self._tables:
-            neurons = torch.arange(members.shape[-1], device=members.device)
-            _, *readers = coordinates(neurons, frame.image)
-            channel, *positions = coordinates(members, read.image)
-            y, x = (  # only a member with weight 0 can lie outside
-                (position - reader * span.step - span.first).clamp(0, span.length - 1)
-                for position, reader, span in zip(positions, readers, read[1:])
-            )
+            channel, y, x = self._members(node, members)
             offsets = (channel * height + y) * width + x
         y, x = (torch.arange(size, device=members.device) for size in pixels.shape[:2])
         corners = y[:, None] * (read.down.step * width) + x * read.across.step
@@ -199,6 +233,8 @@ class Windows:
         kernel = weight.shape[3:]
         if (shape[1:3], (1, 1)) in ((kernel, rows.shape[1:3]), (rows.shape[1:3], kernel)):
             return (weight.flatten(2).mT @ columns).view(shape)  # one pixel, or one tap
+        if options["groups"] == down == tall == 1 and rows.shape[1] >= 2 * (kernel[0] - 1) > 0:
+            return self._convolve_by_columns(node, operator, rows, shape)
         pulled = self._zeros(node, shape)
         plane, line, pixel, *batch = pulled.stride()
         size, strides = (shape[0], *rows.shape[1:]), (plane, line * down, pixel * across, *batch)
@@ -211,6 +247,32 @@ class Windows:
             products = products.view(*rows.shape[1:3], shape[0], -1, *rows.shape[3:])
             for x, tap in enumerate(products.permute(3, 2, 0, 1, 4, 5)):
                 pulled.as_strided(size, strides, y * tall * line + x * wide * pixel).add_(tap)
+        return pulled
+
+    def _convolve_by_columns(
+        self, node: int, operator: Convolution, rows: Tensor, shape: Sequence[int]
+    ) -> Tensor:
+        """The same, with a whole column of the kernel summed inside each product.
+
+        Pixels are laid out column after column, with zeros between. Then all that a column of the
+        kernel meets is one run of memory, and far fewer products are written and added.
+        """
+        (channels, height, width, *batch), count = rows.shape, rows[0, 0, 0].numel()
+        lines, span = shape[1], operator.weight.shape[2]
+        size = (span - 1 + width * lines, channels, count)
+        if (laid := self._out("columns", size)) is None:
+            laid = rows.new_empty(size)
+        body = laid[span - 1 :].view(width, lines, channels, count)
+        laid[: span - 1], body[:, height:] = 0, 0
+        body[:, :height] = rows.flatten(3).permute(2, 1, 0, 3)
+        runs = laid.as_strided((width * lines, span * channels, count), laid.stride())
+        matrix = operator.weight.flip(2).permute(3, 1, 2, 0).flatten(2).flatten(0, 1)
+        out = self._out("products", (len(runs), len(matrix), count))
+        products = torch.bmm(matrix.expand(len(runs), -1, -1), runs, out=out)
+        pulled, options = self._zeros(node, shape), operator.options
+        for x, tap in enumerate(products.view(width, lines, -1, shape[0], *batch).unbind(2)):
+            columns = pulled[:, :, x * options["dilation"][1] :: options["stride"][1]]
+            columns[:, :, :width].add_(tap.transpose(0, 2))
         return pulled
 
     def _out(self, name: str | int, shape: Sequence[int]) -> Tensor | None:

@@ -29,7 +29,7 @@ class Frontier:
     def __len__(self) -> int:
         return len(self.region)
 
-    def __getitem__(self, rows: Tensor) -> "Frontier":
+    def __getitem__(self, rows: Tensor | slice) -> "Frontier":
         return Frontier(*(part[rows] for part in vars(self).values()))
 
     def __add__(self, other: "Frontier") -> "Frontier":

@@ -102,7 +102,23 @@ def ranges_and_gradients(model, x, rounding, memory):
 @settings(max_examples=15)
 @given(seed=st.integers(0, 10**6), rounding=st.booleans(), memory=st.sampled_from([2**19, 2**28]))
 def test_windowed_rows_equal_whole_rows(seed, rounding, memory):
-    model, x = random_network(seed)
+    assert_windows_change_nothing(*random_network(seed), rounding, memory)
+
+
+@pytest.mark.parametrize(
+    "pool", [nn.MaxPool2d(2, padding=1), nn.AvgPool2d((3, 2), ceil_mode=True)], ids=str
+)
+def test_pools_that_tile_and_tall_windows_take_their_shortcuts_to_the_same_rows(pool):
+    torch.manual_seed(0)
+    first = nn.Conv2d(2, 4, (3, 2), (1, 2), 1, (1, 2))
+    model = nn.Sequential(first, norm(), nn.ReLU(), Apply(untie), pool, nn.Conv2d(4, 2, 3))
+    model, x = model.append(nn.ReLU()).double().eval(), torch.rand(2, 2, 17, 22).double()
+    graph = capture(model, x.repeat(2, 1, 1, 1))
+    assert frames.plan(graph, len(graph.operators) - 1).tiled
+    assert_windows_change_nothing(model, x, True, 2**28)
+
+
+def assert_windows_change_nothing(model, x, rounding, memory):
     windowed = ranges_and_gradients(model, x, rounding, memory)
     with mock.patch.object(frames, "WORTH", 0):
         whole = ranges_and_gradients(model, x, rounding, 2**28)

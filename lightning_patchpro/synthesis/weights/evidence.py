@@ -31,7 +31,7 @@ class Evidence:
         self.region, self.points = wide[:0], regions.lower[:0]
         unknown = torch.full_like(regions.radius[wide], torch.inf)
         self.whole = Frontier(wide, regions.lower[wide], regions.upper[wide], unknown)
-        self.resisting = self.whole[wide[:0]]
+        self.resisting = self.whole[:0]
 
     def at_points(self, network: Network) -> Tensor:
         """The violation at each point."""
@@ -68,10 +68,7 @@ class Evidence:
         left = checker.frontier[is_narrow[checker.frontier.region]]
         if count := min(most, len(left)):
             spaced = torch.arange(count, device=region.device) * len(left) // count
-            older = self.resisting[
-                torch.arange(min(most, len(self.resisting)), device=region.device)
-            ]
-            self.resisting = left[left.in_turn(worst_first=True)[spaced]] + older
+            self.resisting = left[left.in_turn(worst_first=True)[spaced]] + self.resisting[:most]
 
     def _search(self, network: Network, seed: int) -> float:
         """The worst of the old points and of many fresh ones stay, and a quarter of those climb."""

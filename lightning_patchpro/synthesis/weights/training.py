@@ -40,7 +40,7 @@ GAIN = 0.9
 """Once all is proved, weights are worth a check if they leave at most this share of the
 distance."""
 
-PATIENCE = 2
+PATIENCE = 3
 """Once all is proved, training ends after this many rounds in a row with no gain."""
 
 Rank = tuple[int, int, float]
@@ -60,11 +60,11 @@ class Progress:
         idle: Rounds since the last gain.
     """
 
-    rate: float = 0.01
+    rate: float = 0.002
     penalty: float = 0.01
     tightening: float = 0.0
     margin: float = 0.1
-    effort: float = 1 / 48
+    effort: float = 1 / 24
     failing: float = 0.0
     at_first: float = 0.0
     iteration: int = 0
@@ -156,7 +156,7 @@ class WeightTraining(nn.Module):
         self.ranks, progress = ranks, self.progress
         if not progress.started and ranks.rank == 0:
             unproved, violated, _ = self._check(self.objective.trainable.values(), 1.0, 800)
-            progress.tightening = 0.01 * (unproved > violated)
+            progress.tightening = 2 * progress.rate * (unproved > violated)
             progress.started, progress.finished = True, self.best_rank[0] == 0
             if not progress.finished:
                 self._fails()
@@ -232,24 +232,29 @@ class WeightTraining(nn.Module):
         if was[0] or self.distance.of(self.objective.network(weights)) < GAIN * was[2]:
             effort = 1.0 if is_last and was[0] else progress.effort
             self._adapt(self._check(weights, effort, schedule.max_splits))
+        else:  # no nearer than proved weights, so they too have room to give
+            self._adapt(was)
         has_gained = was[0] > 0 or self.best_rank < was
         progress.idle = 0 if has_gained else progress.idle + 1
         is_far = progress.failing > max(progress.at_first / 3, progress.margin)
         progress.rate *= 2 if is_far and progress.iteration <= 3 else 0.85 if was[0] else 0.75
-        is_early = progress.iteration < 3 * PATIENCE  # steps are still long, and results noisy
+        is_early = progress.iteration < 2 * PATIENCE  # steps are still long, and results noisy
         progress.finished = is_last or (progress.idle >= PATIENCE and not is_early)
 
     def _adapt(self, rank: Rank) -> None:
         progress, (unproved, violated, distance) = self.progress, rank
         if not unproved:
             progress.margin, progress.tightening = 0.7 * progress.margin, progress.tightening / 2
+            if progress.tightening < distance and (evidence := self.objective.evidence):
+                # The boxes would now take most of each step's time, and hardly steer it.
+                progress.tightening, evidence.resisting = 0.0, evidence.resisting[:0]
         if violated and not progress.failing:
             progress.margin *= 2
         if unproved > violated:
-            progress.effort = min(1.0, 1.25 * progress.effort)
+            progress.effort = min(1.0, 1.4 * progress.effort)
             if not progress.tightening:
-                progress.rate = max(progress.rate, 0.002)  # a tiny violation had made it tiny
-            progress.tightening = 3 * progress.tightening or max(3 * distance, progress.rate)
+                progress.rate = max(progress.rate, 0.001)  # a tiny violation had made it tiny
+            progress.tightening = 2 * progress.tightening or max(3 * distance, 2 * progress.rate)
 
     def _check(self, weights: list[Tensor], effort: float, most_boxes: int) -> Rank:
         result, rank, checks = self._judged(weights, effort)
