@@ -120,14 +120,14 @@ class Base(nn.Module):
         token = None if self.feature_layer is None else _features.set(seen)  # it breaks a graph
         try:
             # The model may write into its input, which the indicator and the patches still need.
-            shaped = inputs.reshape(-1, *self.input_shape)
+            shaped = _rows(inputs, self.input_shape)
             given = shaped.round().long() if self.casts else shaped.clone()
             whole = self.model(given, *further.arguments, **further.keywords)
         finally:
             if token is not None:
                 _features.reset(token)
         read = inputs if self.feature_layer is None else seen[0].reshape(-1, self.inputs)
-        return whole, picked(whole, self.key).reshape(-1, self.outputs), read
+        return whole, _rows(picked(whole, self.key), (self.outputs,)), read
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs, and what the graph reads: the inputs or the features. All are flat."""
@@ -141,7 +141,7 @@ class Base(nn.Module):
 
     def with_output(self, whole: Any, repaired: Tensor, rows: int | slice | None = None) -> Any:
         """What the repaired network returns, given what the model returned; or just those rows."""
-        repaired = repaired.view(-1, *self.space.shape)
+        repaired = _rows(repaired, self.space.shape)
         if rows is not None:
             repaired = repaired[rows]
             for key, tensor in self.other_outputs(whole).items():
@@ -155,6 +155,8 @@ class Base(nn.Module):
     def flatten(self, x: Tensor) -> Tensor:
         """A batch of inputs as float32 rows."""
         shape = self.input_shape
+        if x.dtype == torch.float32 and x.ndim > 1 and x.shape[1:] == shape:
+            return x.flatten(1)
         fits = x.shape[1:] == shape or (x.ndim > 0 and same_layout(x.shape[1:], shape))
         if not (fits and (x.is_floating_point() or self.takes_integers)):
             raise ValueError(
@@ -198,6 +200,12 @@ def with_chosen_output(model: Any, output: Key) -> nn.Module:
     if output is None or not hasattr(model, "with_output") or model.output_choice == output:
         return model
     return model.with_output(output).to(device_of(model))
+
+
+def _rows(values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Of that shape each. At batch 1, even a reshape that does nothing shows in the time."""
+    is_ready = values.ndim == 2 and (values.shape[1],) == shape
+    return values if is_ready else values.reshape(-1, *shape)
 
 
 def _first_argument(model: nn.Module) -> str:

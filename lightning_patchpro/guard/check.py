@@ -256,7 +256,7 @@ class Picked(Clauses):
     row. So each row takes its own from a table. Face `a * clauses + c` is atom a of clause c.
 
     Args:
-        kind_of: For each number of a condition, and last for none, its place in `block` or -1.
+        kind_of: For no condition, and then for each number of one, its place in `block` or -1.
         place: For each output, its place in the group.
     """
 
@@ -264,7 +264,8 @@ class Picked(Clauses):
         self, block: Conditions, slot: int, kind_of: Tensor, place: Tensor, dtype: torch.dtype
     ) -> None:
         _, self.count, self.atoms, self.terms = block.index.shape
-        self.faces, self.slot, self.kind_of = self.count * self.atoms, slot, kind_of
+        self.faces, self.slot, self.kind_of = self.count * self.atoms, slot, kind_of.clamp(min=0)
+        self.off_of = (kind_of < 0).to(dtype)[:, None].expand(-1, self.count)
         self.plain, self.wishes, self.is_constant = self.count * (self.atoms == 1), 0, False
         lists = [range(c, self.faces, self.count) for c in range(self.count)]
         self.any_of = Picks(lists, self.faces) if self.atoms > 1 else None
@@ -291,9 +292,8 @@ class Picked(Clauses):
 
     def room(self, situation: Situation, faded_from: Tensor | None = None) -> Room:
         assert situation.held is not None
-        kind = take(self.kind_of, situation.held.narrow(1, self.slot, 1).flatten() + 1)
-        off = (kind < 0).to(self.bound.dtype).unsqueeze(1) + self.bound.new_zeros(1, self.count)
-        kind = kind.clamp(0, len(self.bound) - 1)
+        number = situation.held.narrow(1, self.slot, 1).flatten() + 1
+        kind, off = take(self.kind_of, number), take(self.off_of, number)
         limit = take(self.bound, kind)
         if self.direct is not None:
             limit = limit - self._sums(situation.inputs, [take(t, kind) for t in self.direct])

@@ -333,6 +333,8 @@ def in_turns(serve: Callable[..., Served], rows: int, *tensors: Tensor) -> Serve
 
 def _lowest(region: Tensor) -> Tensor:
     """The first of each row's regions. Not every device reduces integers."""
+    if isinstance(region, Tensor) and region.shape[1] == 1:
+        return region.squeeze(1)
     return region.float().amin(1).long()
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -316,4 +316,7 @@ def _constant_ranges(ends: Tensor) -> Ranges | None:
         inner_high.minimum(inner_low.clamp(min=FAR)),
     )
     nudge = nudge * ((low.abs() < 2.0**-60) | (high.abs() < 2.0**-60))  # others have a size
-    return Ranges(low, high, inner_low, inner_high, nudge if nudge.any() else None)
+    limits: list[Any] = [low, high, inner_low, inner_high]
+    if all((end == end[:, :1]).all() for end in limits):  # a clamp to numbers is quicker
+        limits = [float(end[0, 0]) for end in limits]
+    return Ranges._make([*limits, nudge if nudge.any() else None])

@@ -12,9 +12,12 @@ from .sampling import finite_part
 WORD = 32
 """Bits in a set's word. Some runtimes silently cut wider integers short."""
 
-KEYS = 64
+KEYS, FEW_KEYS = 64, 24
 ELEMENTS = 2**21
 """Temporaries are cut into pieces of about this many elements."""
+
+DIRECT = 2**15
+"""Up to this many comparisons in all, making them is quicker than the calls of a look-up."""
 
 Pairs = tuple[Tensor, Tensor]
 
@@ -33,8 +36,11 @@ class BoxIndex:
 
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper, device = lower, upper, lower.device
-        self.keys = keys = _choose_keys(*finite_part(lower, upper))
+        best_first = _choose_keys(*finite_part(lower, upper))
+        self.keys = keys = best_first.sort().values
+        self.few_keys = best_first[:FEW_KEYS] if lower.shape[1] > KEYS else keys
         low, high = lower[:, keys], upper[:, keys]
+        self.key_ends = [end[:, self.few_keys].t().contiguous() for end in (lower, upper)]
         self.words = -(-len(lower) // WORD)
         self.cells = max(64, min(16 * len(lower), 2**16 // len(keys) ** 2))
         buckets = max(32, min(len(lower), 1024 // len(keys)))
@@ -67,6 +73,12 @@ class BoxIndex:
         self, points: Tensor, then: Callable[[Tensor, Tensor], Tensor], otherwise: Tensor
     ) -> Tensor:
         """`then(point, box)` for the pairs that the keys cannot rule out, if there are any."""
+        if isinstance(points, Tensor) and points.shape[0] * self.key_ends[0].numel() <= DIRECT:
+            keys = points.index_select(1, self.few_keys).unsqueeze(2)
+            low, high = self.key_ends
+            is_apart = (low - keys).maximum(keys - high).amax(1) > 0
+            point, box = is_apart.logical_not_().nonzero(as_tuple=True)
+            return then(point, box) if point.shape[0] else otherwise
         sets = self._look_up(self.covering, points)
         return if_any(sets, lambda: (then(*self._listed(sets)),), (otherwise,))[0]
 
@@ -171,4 +183,4 @@ def _choose_keys(lower: Tensor, upper: Tensor) -> Tensor:
         need = need * (1 - 0.7 * apart[best])
         bonus[best] = -torch.inf
         chosen.append(best)
-    return columns[torch.stack(chosen).sort().values]
+    return columns[torch.stack(chosen)]

@@ -332,9 +332,10 @@ class RepairedNetwork(Derived):
     def _serve(
         self, points: Tensor, plain: Tensor, read: Tensor, has_further: bool, explains: bool
     ) -> Served:
-        repair, enforcer, allocated = self._repair, self._enforcer, self._allocated
+        enforcer, allocated = self._enforcer, self._allocated
         if enforcer.is_bare and self._dose == "minimal" and allocated is None and not explains:
             return enforcer.serve(plain, points, False)
+        repair = self._repair
         record = RepairRecord(repair, self._dose, None, allocated)
         skips = may_skip(points, is_cheap(record, enforcer) and not self._capacity, enforcer.size)
 
