@@ -50,6 +50,12 @@ def rules(count: int, width: float) -> Job:
     return dense(10), listed, x
 
 
+def everywhere(count: int) -> Job:
+    ends = -torch.inf, [torch.inf] * INPUTS
+    listed = [Rule(lambda x, y, k=k: y[k % 10] > k / count, *ends) for k in range(count)]
+    return dense(10), listed, torch.rand(256, INPUTS)
+
+
 JOBS: dict[str, tuple[Callable[[int], Job], int]] = {
     "classes": (classes, 1000),
     "outputs in a range": (on_outputs(lambda x, y: abs(y) <= 0.1), 200),
@@ -57,7 +63,8 @@ JOBS: dict[str, tuple[Callable[[int], Job], int]] = {
     "outputs that sum to one": (on_outputs(lambda x, y: (y >= 0) & (y.sum() == 1)), 200),
     "rules apart": (lambda count: rules(count, 0.9 / count), 100),
     "rules that each meet ten": (lambda count: rules(count, 5.5 / count), 100),
-    "rules that all meet": (lambda count: rules(count, 1), 30),
+    "rules that all meet": (lambda count: rules(count, 1), 100),
+    "rules that hold everywhere": (everywhere, 200),
 }
 
 

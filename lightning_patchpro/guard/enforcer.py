@@ -86,14 +86,15 @@ class Enforcer:
         number = regions.identities().where(~fading, -1 - own).unique(return_inverse=True)[1]
         slot = torch.zeros_like(number)
         if overlaps is not None:
-            first, second = overlaps[:2]
             if fading.any():
                 ends = near_boxes(regions, reach=LARGEST)
                 first, second = BoxIndex(*ends).meeting(*ends)
-            are_rivals = (first < second) & (
-                (number[first] != number[second]) | (proved[first] != proved[second])
-            )
-            slot = slots(self.count, first[are_rivals], second[are_rivals])
+                overlaps = overlaps._replace(
+                    earlier=first[first < second], later=second[first < second]
+                )
+            kind = 2 * number + proved
+            rivals = overlaps.differing(kind[overlaps.earlier] == kind[overlaps.later])
+            slot = slots(rivals, overlaps.leader)
         self.indicator = Indicator(regions, slot, style.dtype)
         given = Conditioned(regions, number.where(proved, -1), slot, self.indicator.is_everywhere)
         self.plan = Plan(given, space, style) if proved.any() else None

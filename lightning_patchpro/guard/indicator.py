@@ -5,6 +5,8 @@ the answer is `[batch, slots]`: the first region of each slot that holds the row
 """
 
 from collections import defaultdict
+from functools import reduce
+from operator import or_
 
 import torch
 from torch import Tensor
@@ -22,15 +24,19 @@ FEW = 2**12
 MOST_KEYS = 64
 
 
-def slots(count: int, earlier: Tensor, later: Tensor) -> Tensor:
-    """The lowest slot for each region that no earlier rival has. The pairs are the rivals."""
-    slot = torch.zeros(count, dtype=torch.long, device="cpu")
-    later, order = later.sort()
+def slots(rivals: tuple[Tensor, Tensor], leader: Tensor) -> Tensor:
+    """The lowest slot for each region that no earlier rival has. The earlier one of each pair
+    stands for its crowd, which `leader` gives."""
+    slot, leaders = [0] * len(leader), leader.tolist()
+    used = [1] * len(leader)  # by each crowd so far, as bits
+    later, order = rivals[1].sort()
     regions, sizes = later.unique_consecutive(return_counts=True)
-    for region, rivals in zip(regions.tolist(), earlier[order].split(sizes.tolist())):
-        taken = set(slot[rivals].tolist())
-        slot[region] = next(k for k in range(len(taken) + 1) if k not in taken)
-    return slot
+    for region, earlier in zip(regions.tolist(), rivals[0][order].split(sizes.tolist())):
+        taken = reduce(or_, map(used.__getitem__, earlier.tolist()))
+        lowest_free, first = ~taken & (taken + 1), leaders[region]
+        slot[region] = lowest_free.bit_length() - 1
+        used[first] = lowest_free | (used[first] if first < region else 0)
+    return leader.new_tensor(slot)
 
 
 class Indicator:

@@ -12,6 +12,9 @@ from .box_index import ELEMENTS, BoxIndex, confirmed
 from .conditions import take
 from .regions import NO_LABEL, Regions
 
+CROWD = 32
+"""The fewest regions in a row on one box that count as a crowd: see `Overlaps`."""
+
 
 def near_boxes(
     regions: Regions, *, fades: bool = True, reach: float = torch.inf
@@ -74,17 +77,27 @@ class RegionIndex:
 
 
 class Overlaps(NamedTuple):
-    """Pairs of regions that may share an input, and whether each pair has one condition."""
+    """Pairs of regions that may share an input, and whether each pair has one condition.
+
+    Many rules in a row on one box are a *crowd*. Only the first region that holds an input offers
+    a patch or anchors, so of a crowd, only its first member is listed as `earlier`. That keeps the
+    list linear in the crowd's size.
+
+    Attributes:
+        leader: `[regions]`: the first of each one's crowd, or else itself.
+    """
 
     earlier: Tensor
     later: Tensor
     same: Tensor
+    leader: Tensor
 
     @staticmethod
     def of(regions: Regions) -> "Overlaps":
         """Pairs with different labels are refused."""
-        is_ball = regions.radius.isfinite()
-        round_, boxes = is_ball.nonzero()[:, 0], (~is_ball).nonzero()[:, 0]
+        is_ball, identity = regions.radius.isfinite(), regions.identities()
+        leader = _leaders(regions)
+        round_, boxes = is_ball.nonzero()[:, 0], leader[~is_ball].unique()
         pairs = []
         if len(round_):
             first, second = balls.meeting(regions.centre[round_], regions.radius[round_])
@@ -101,12 +114,47 @@ class Overlaps(NamedTuple):
         clash = (first != second) & (first != NO_LABEL) & (second != NO_LABEL)
         if clash.any():
             raise ValueError(_describe_clash(regions, earlier[clash], later[clash]))
-        identity = regions.identities()
-        return Overlaps(earlier, later, identity[earlier] == identity[later])
+        return Overlaps(earlier, later, identity[earlier] == identity[later], leader)
 
     def pairs(self, *, same_condition: bool) -> tuple[Tensor, Tensor]:
         chosen = self.same == same_condition
         return self.earlier[chosen], self.later[chosen]
+
+    def among(self, included: Tensor, identity: Tensor) -> "Overlaps":
+        """As if there were no other regions: a crowd is led by its first member that is left."""
+        own = torch.arange(len(included), device=included.device)
+        first = torch.full_like(own, len(own)).scatter_reduce(
+            0, self.leader[included], own[included], "amin"
+        )
+        kept = included[self.later] & (first[self.earlier] < self.later)
+        earlier, later = first[self.earlier[kept]], self.later[kept]
+        leader = first[self.leader].where(included, own)
+        return Overlaps(earlier, later, identity[earlier] == identity[later], leader)
+
+    def differing(self, same: Tensor) -> tuple[Tensor, Tensor]:
+        """The pairs that are not the `same`, and those where only a crowd's leader may be."""
+        chosen = ~same | (self.leader.bincount(minlength=len(self.leader)) > 1)[self.earlier]
+        return self.earlier[chosen], self.later[chosen]
+
+    def touching(self, chosen: Tensor) -> Tensor:
+        """`[regions]`: whether each is one of those chosen, or may share an input with one."""
+        has_one = torch.zeros_like(chosen).index_fill(0, self.leader[chosen], True)
+        touches, first, second = has_one.clone(), self.earlier, self.leader[self.later]
+        touches[first[has_one[second]]] = touches[second[has_one[first]]] = True
+        return touches[self.leader]
+
+
+def _leaders(regions: Regions) -> Tensor:
+    """The members of a crowd hold the very same inputs, also where a value is missing."""
+    own = torch.arange(len(regions), device=regions.lower.device)
+    if len(own) < CROWD or regions.radius.isfinite().any() or regions.fade.any():
+        return own
+    follows = (regions.label[1:] == NO_LABEL) & (regions.label[:-1] == NO_LABEL)
+    for part in (regions.lower, regions.upper, regions.decisive()) if follows.any() else ():
+        follows &= (part[1:] == part[:-1]).all(1)
+    starts = torch.cat([follows.new_ones(1), ~follows])
+    run = starts.cumsum(0) - 1
+    return own[starts][run].where(run.bincount()[run] >= CROWD, own)
 
 
 def meeting(regions: Regions, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,9 +18,8 @@ def certify(repair: Repair, violation: Tensor) -> Certificate:
         overlaps, (room, notes) = repair.on_cpu()[1], repair.anchor_proof
         by_anchor = (room > 0) & ~by_patch
         # Where only the patch serves one and only an anchor the other, neither may serve both.
-        for one, other in ((overlaps.earlier, overlaps.later), (overlaps.later, overlaps.earlier)):
-            lost = one[by_anchor[other] & ~(room > 0)[one]]
-            by_patch[lost], margin[lost] = False, margin[lost].clamp(max=0)
+        lost = overlaps.touching(by_anchor) & ~(room > 0)
+        by_patch[lost], margin[lost] = False, margin[lost].clamp(max=0)
         margin = room.where(by_anchor, margin)
     by = tuple(
         "patch" if p else "anchor" if a else ""

@@ -19,7 +19,7 @@ from ..repair.repair import RegionPatches, Repair, goals
 from ..serving.record import RepairRecord
 from .fitting import base_for, regions_for, saved_outputs
 from .options import Options
-from .patches.effort import too_costly
+from .patches.effort import MOST_GOALS, too_costly
 from .patches.features import sample_features
 from .ranks import Ranks
 
@@ -64,8 +64,10 @@ def lay_out(
         pair, kept = boxes.region * len(regions) + boxes.target, old.boxes
         boxes = boxes[~torch.isin(pair, kept.region * len(regions) + kept.target)]
     sizes = _sizes(base, options) if old is None else old.patching.patches.sizes
+    is_tangled = len(boxes) > MOST_GOALS * len(regions) and bool(anchors.claimed.all())
     if base.graph is None or (
-        options.falls_back and too_costly(base.graph, regions.table.rows, sizes[0], len(boxes))
+        options.falls_back
+        and (is_tangled or too_costly(base.graph, regions.table.rows, sizes[0], len(boxes)))
     ):
         boxes, sizes = boxes[:0], [1, base.outputs] if old is None else sizes
     patching = _blank_patches(

@@ -61,23 +61,32 @@ class Cover:
         )
         self._demands: dict[tuple[int, int | None], Demand] = {}
 
+    def present(self) -> Overlaps:
+        return self.overlaps.among(self.included, self.regions.label.new_tensor(self.identity))
+
     def goals(self) -> tuple[Tensor, Tensor]:
         """Each region with itself, and with each later one that asks for something else."""
-        earlier, later = self.overlaps.pairs(same_condition=False)
-        kept, own = self.included[earlier] & self.included[later], self.included.nonzero()[:, 0]
-        return torch.cat([own, earlier[kept]]), torch.cat([own, later[kept]])
+        earlier, later = self.present().pairs(same_condition=False)
+        own = self.included.nonzero()[:, 0]
+        return torch.cat([own, earlier]), torch.cat([own, later])
+
+    def leading(self) -> Tensor:
+        """`[regions]`: the included ones that can be the first to hold an input."""
+        return self.included & (
+            self.present().leader == torch.arange(len(self.included), device="cpu")
+        )
 
     def room_at_once(self, anchors: Anchors) -> Tensor:
-        """Per region, by how much its first anchor, or else the clamp, meets all its goals."""
+        """By how much the first anchor, or else the clamp, meets all goals of a leading region."""
         owner, target = self.goals()
         room = torch.full((len(self.regions),), -torch.inf, dtype=torch.float64, device="cpu")
         has_one = torch.isin(owner, anchors.owner)
         owner, target = owner[has_one], target[has_one]
         each = anchors.room(torch.searchsorted(anchors.owner, owner), self.regions, target, owner)
         room = room.scatter_reduce(0, owner, each, "amin", include_self=False)
-        if self.space.softmax is not None or (room > 0)[self.included].all():
+        if self.space.softmax is not None or (room > 0)[self.leading()].all():
             return room
-        return room.where(room > 0, clamp_room(self.regions.table, self.overlaps, self.included))
+        return room.where(room > 0, clamp_room(self.regions.table, self.present(), self.included))
 
     @cached_property
     def groups(self) -> list[tuple[list[int], Pattern]]:
@@ -139,14 +148,14 @@ class Cover:
         return allows
 
     def whole(self, owner: int) -> Case:
-        identity, included = (
+        identity, near = (
             self.identity,
-            self.included.tolist() if self._neighbours[owner] else [],
+            self.regions.label.new_tensor(sorted(self._neighbours[owner])),
         )
         later = [
             k
-            for k in sorted(self._neighbours[owner])
-            if k > owner and included[k] and identity[k] != identity[owner]
+            for k in near[self.included[near]].tolist()
+            if k > owner and identity[k] != identity[owner]
         ]
         lower, upper = (
             end[owner].to(self.dtype) for end in (self.regions.lower, self.regions.upper)
@@ -174,9 +183,8 @@ class Cover:
         return cases[-1]
 
     def all_meet(self, members: tuple[int, ...]) -> bool:
-        return all(
-            len(self._neighbours[k].intersection(members)) == len(members) - 1 for k in members
-        )
+        distinct = {id(self._neighbours[k]): self._neighbours[k] for k in members}
+        return all(near.issuperset(members) for near in distinct.values())
 
     def named_inputs(self, case: Case) -> Tensor:
         """Per input, the largest weight that the members' conditions give it."""
@@ -216,12 +224,18 @@ class Cover:
         return {k: group for group, (outputs, _) in enumerate(self.groups) for k in outputs}
 
     @cached_property
-    def _neighbours(self) -> dict[int, set[int]]:
-        neighbours: dict[int, set[int]] = defaultdict(set)
-        for first, second in zip(self.overlaps.earlier.tolist(), self.overlaps.later.tolist()):
-            neighbours[first].add(second)
-            neighbours[second].add(first)
-        return neighbours
+    def _neighbours(self) -> list[set[int]]:
+        """Each region is its own too. The members of a crowd share one set."""
+        earlier, later, _, leader = (part.tolist() for part in self.overlaps)
+        members = defaultdict(set)
+        for region, first in enumerate(leader):
+            members[first].add(region)
+        neighbours = {first: set(own) for first, own in members.items()}
+        for first, second in zip(earlier, later):
+            if leader[second] == second:
+                neighbours[first] |= members[second]
+                neighbours[second] |= members[first]
+        return [neighbours[first] for first in leader]
 
     def _by_members(self, case: Case) -> list[Case]:
         """Members that do not meet never hold one input, so they need no common anchor."""
@@ -238,7 +252,7 @@ class Cover:
             groups.append(group)
         if len(groups) == 1:  # an input lies in the loneliest member, or it does not
             one = min(sorted(group), key=lambda k: len(self._neighbours[k] & group))
-            groups = [group - {one}, (group & self._neighbours[one]) | {one}]
+            groups = [group - {one}, group & self._neighbours[one]]
         return [case._replace(members=(owner, *sorted(group))) for group in groups]
 
     def _by_inputs(self, case: Case) -> list[Case]:
@@ -292,12 +306,13 @@ def prove_anchors(
     answers for all later ones, so leaving one out takes nothing from them."""
     cover = Cover(regions, overlaps, anchors.claimed, space, anchors.value.dtype)
     margins = cover.room_at_once(anchors)
-    for owner in (anchors.claimed & ~(margins > 0)).nonzero()[:, 0].tolist():
+    for owner in (cover.leading() & ~(margins > 0)).nonzero()[:, 0].tolist():
         own = [
             Affine(anchors.value[k], anchors.slope[k], anchors.column[k])
             for k in (anchors.owner == owner).nonzero()[:, 0]
         ]
         margins[owner] = _least_room(cover, owner, own) if own else -torch.inf
+    margins = margins[cover.present().leader]  # whose anchors serve all of its crowd
     notes = (
         f"{regions.title(k)}: no output is right where the largest input of its mask is just "
         f"{value:g}, so the proof leaves that out, and `met` is false there. Write <= or >= on one "

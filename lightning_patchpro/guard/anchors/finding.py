@@ -41,7 +41,8 @@ def find_anchors(
         owner = included.nonzero()[:, 0]
         guessed = Anchors.constant(owner, guesses(cover, space)[owner].to(dtype), included)
         solved: dict[int, list[Solution]] = {}
-        for region in (included & ~(cover.room_at_once(guessed) > 0)).nonzero()[:, 0].tolist():
+        wanting = cover.leading() & ~(cover.room_at_once(guessed) > 0)
+        for region in wanting.nonzero()[:, 0].tolist():
             while included[region] and region not in solved:
                 try:
                     solved[region] = _solutions(cases, region)

@@ -17,23 +17,32 @@ LANDING = 5.0
 
 
 def clamp_room(table: ConditionTable, overlaps: Overlaps, included: Tensor) -> Tensor:
-    """Per region, the room that the clamp has wherever it is the first. All on the CPU.
+    """Per region, the room that the clamp has wherever it is the first. All on the CPU, and
+    the overlaps are those among the included regions.
 
     If positive, clamping any output within `FAR` to the ranges of the included regions that hold
     an input passes the check. Its ends keep what the check needs, and lie outside the inner ones
     that are compared here.
     """
     is_range, low, high = (part[table.kind] for part in _inner_ranges(table))
-    own = (high - low).amin(1).clamp(max=1).where(is_range & included, -torch.inf)
-    earlier, later = overlaps.pairs(same_condition=False)
-    kept = included[earlier] & included[later]
-    earlier, later, paired = earlier[kept], later[kept], own.clone()
+    # A crowd's leader stands for all that its members ask.
+    leader = overlaps.leader
+    low, high, usable = (
+        part.scatter_reduce(0, leader[:, None].expand_as(part), part, how)[leader]
+        for part, how in (
+            (low, "amax"),
+            (high, "amin"),
+            ((is_range & included)[:, None].byte(), "amin"),
+        )
+    )
+    own = (high - low).amin(1).clamp(max=1).where(usable[:, 0] > 0, -torch.inf)
+    (earlier, later), paired = overlaps.differing(overlaps.same), own.clone()
     step = max(1, 2**21 // table.outputs)
     for first, second in zip(earlier.split(step), later.split(step)):
         room = (high[first].minimum(high[second]) - low[first].maximum(low[second])).amin(1)
         paired.scatter_reduce_(0, first, room.minimum(own[second]), "amin")
     # The later regions that hold an input with it must also suit each other.
-    return paired.scatter_reduce(0, earlier, paired[later], "amin") / 2
+    return paired.scatter_reduce(0, earlier, paired[leader[later]], "amin") / 2
 
 
 def _inner_ranges(table: ConditionTable) -> tuple[Tensor, Tensor, Tensor]:

@@ -16,6 +16,9 @@ MOST_IN_ALL = 10**13
 MOST_COEFFICIENTS = 2**28
 """In the bounds that are kept, or in the patches: 1 GiB each."""
 
+MOST_GOALS = 32
+"""For each region, on average. Where more overlap, patches would cost the square of their count."""
+
 REFINEMENT = 10**11
 """What later iterations may cost, or three times the first one if that is more."""
 
