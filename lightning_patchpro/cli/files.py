@@ -2,7 +2,6 @@
 
 import json
 import sys
-import tempfile
 import time
 import warnings
 from argparse import Namespace
@@ -11,16 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 
-from ..base.frozen import freeze
 from ..checking.checker import Checker
 from ..formats.files import read_text, split
 from ..formats.network import read_network
 from ..formats.vnnlib.reader import MAX_BYTES, read_query
 from ..formats.vnnlib.variables import Variables, flat_assignment
 from ..properties.arguments import as_amount
-from ..properties.regions import Regions
 from ..repair.repair import goals
 from ..serving import audit
 from ..serving.export.onnx_file import export_onnx
@@ -37,7 +33,8 @@ from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar, printable
 from . import weights
-from .printing import finish
+from .printing import finish, finish_verifying
+from .stored import audit_files, network_in
 
 
 def repair(arguments: Namespace) -> int:
@@ -87,14 +84,10 @@ def verify(arguments: Namespace) -> int:
     stored = folder.read(arguments.folder, whole=True)
     if "weights" in stored.manifest:
         return weights.verify(arguments, stored)
-    claimed, scratch = _open(arguments.folder, stored, "load(folder, model).verify()")
-    base = claimed.repair.base
-    with scratch:
-        files = [Path(scratch.name, role) for role in stored.files if role.endswith(".vnnlib")]
-        stated = files and Regions.of(read_properties(files), base.input_shape, base.space)
+    claimed = _open(arguments.folder, stored, "load(folder, model).verify()")
+    problems, notes = audit_files(stored, claimed.repair.base, claimed.repair.regions)
     network = RepairedNetwork(replace(claimed, certificate=None))
-    certificate, repair, notes = network.certificate, claimed.repair, []
-    problems = [f"{name} has changed since it was saved." for name in stored.changed]
+    certificate, repair = network.certificate, claimed.repair
     wanted = goals(repair.regions, repair.overlaps)
     if claimed.certificate is not None:
         by_patch = torch.tensor([by == "patch" for by in claimed.certificate.by])
@@ -104,12 +97,6 @@ def verify(arguments: Namespace) -> int:
             problems.append("The stored verdicts differ from these.")
     if claimed.allocated is not None and (claimed.allocated.proved & ~network.allocated).any():
         problems.append("An allocated region is stored as proved, and is not.")
-    if not stated:
-        notes.append("The folder has no VNN-LIB files, so the regions were compared with none.")
-    elif not repair.regions.starts_with(stated):
-        problems.append("The stored regions are not those of the VNN-LIB files.")
-    elif len(stated) < len(repair.regions):
-        notes.append(f"The VNN-LIB files state only the first {len(stated)} properties.")
     if folder.EXPORT in stored.files:
         likeness = audit.compare_export(
             stored.files[folder.EXPORT], network, stored.manifest.get("export")
@@ -121,12 +108,7 @@ def verify(arguments: Namespace) -> int:
                 f"{folder.EXPORT} is from another exporter, and was compared by its constants "
                 "and on samples."
             )
-    lines = [
-        repr(certificate),
-        *(f"Note: {note}" for note in notes),
-        *(f"FAILED: {p}" for p in problems),
-    ]
-    return finish(certificate, problems, lines, arguments.json, notes=notes)
+    return finish_verifying(certificate, problems, notes, arguments.json)
 
 
 def check(arguments: Namespace) -> int:
@@ -173,32 +155,21 @@ def report(arguments: Namespace) -> int:
     if "weights" in stored.manifest:
         weights.report(arguments, stored, path)
     else:
-        record, scratch = _open(arguments.folder, stored, "load(folder, model).report(path)")
-        scratch.cleanup()
+        record = _open(arguments.folder, stored, "load(folder, model).report(path)")
         RepairedNetwork(replace(record, certificate=None)).report(path, arguments.data)
     print(f"Wrote {printable(path)}")
     return 0
 
 
-def _open(path: str, stored: folder.Stored, in_python: str) -> tuple[RepairRecord, Any]:
-    """A folder that holds its own base, and a temporary folder with its files, named by role."""
-    scratch = tempfile.TemporaryDirectory()
-    try:
-        if saved.NETWORK not in stored.files:
-            raise ValueError(
-                f"{path} repairs a PyTorch model, which it does not contain. In Python, call "
-                f"RepairedNetwork.{in_python}."
-            )
-        for role, data in stored.files.items():
-            Path(scratch.name, role).write_bytes(data)
-        model: nn.Module = freeze(read_network(Path(scratch.name, saved.NETWORK)))
-        return (
-            saved.unpack(stored.manifest, stored.tensors, model, f"The repair in {path}"),
-            scratch,
+def _open(path: str, stored: folder.Stored, in_python: str) -> RepairRecord:
+    """A folder that holds its own base."""
+    if saved.NETWORK not in stored.files:
+        raise ValueError(
+            f"{path} repairs a PyTorch model, which it does not contain. In Python, call "
+            f"RepairedNetwork.{in_python}."
         )
-    except BaseException:
-        scratch.cleanup()
-        raise
+    model = network_in(stored, saved.NETWORK)
+    return saved.unpack(stored.manifest, stored.tensors, model, f"The repair in {path}")
 
 
 def _property_texts(paths: list[str]) -> dict[str, bytes]:

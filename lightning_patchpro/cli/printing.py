@@ -15,3 +15,14 @@ def finish(
     )
     print(json.dumps(content, indent=1) if as_json else "\n".join(lines))
     return 0 if passed else 1
+
+
+def finish_verifying(
+    certificate: Certificate, problems: list[str], notes: list[str], as_json: bool
+) -> int:
+    lines = [
+        repr(certificate),
+        *(f"Note: {note}" for note in notes),
+        *(f"FAILED: {problem}" for problem in problems),
+    ]
+    return finish(certificate, problems, lines, as_json, notes=notes)

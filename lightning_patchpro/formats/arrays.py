@@ -1,18 +1,34 @@
-"""Reads a file of inputs, one per row."""
+"""Reads inputs, one per row, from a file or a loader."""
 
 import io
 import math
+import os
 import zipfile
 import zlib
-from typing import IO
+from collections.abc import Iterator
+from typing import IO, Any
 
 import numpy as np
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
+from ..properties.arguments import as_float64
+from ..properties.batches import inputs_of
 from .files import PathLike, check_size, read_bytes, read_text, suffix_of
 from .tables import parse_table
 
 MAX_BYTES = 2**31
 INPUT_KEYS = ("x", "images", "inputs")
+
+
+def input_batches(data: Any) -> Iterator[Tensor]:
+    """In float32, from a tensor, an array, a pair with labels, a file, a `Dataset` or a loader."""
+    data = read_inputs(data) if isinstance(data, str | os.PathLike) else data
+    data = DataLoader(data, 256) if isinstance(data, Dataset) else data
+    if isinstance(data, tuple) and len(data) == 2 and getattr(data[0], "ndim", 0) > 1:
+        data = data[0]
+    for batch in map(inputs_of, data) if isinstance(data, DataLoader | Iterator) else [data]:
+        yield as_float64(batch, "data").float()
 
 
 def read_inputs(path: PathLike) -> np.ndarray:

@@ -1,17 +1,13 @@
 """How far a repair moves outputs, on samples of its regions and on the user's data."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
-from ..formats.arrays import read_inputs
-from ..properties.arguments import as_float64
+from ..formats.arrays import input_batches
 from ..properties.balls import reach
-from ..properties.batches import inputs_of
 from ..properties.box_index import in_box
 from ..properties.overlaps import RegionIndex
 from ..properties.regions import Regions
@@ -99,24 +95,11 @@ def on_data(subject: Subject, data: Any) -> tuple[Changes, Changes]:
     """The changes on the user's rows: in each region, and on all of them as if in one."""
     regions, index = subject.regions, RegionIndex(subject.regions)
     each, overall = Changes.none(len(regions)), Changes.none(1)
-    for batch in _batches(data):
-        rows = as_float64(batch, "data").float().to(regions.lower.device)
+    for batch in input_batches(data):
+        rows = batch.to(regions.lower.device)
         for points in subject.base.flatten(rows).split(batch_size(regions.lower.shape[1])):
             (change, far), (row, region) = subject.change(points), index.holding(points)
             inside = in_box(points[row], regions.lower, regions.upper, region)
             each.add(region[inside], change[row[inside]], far[row[inside]])
             overall.add(torch.zeros_like(change, dtype=torch.long), change, far)
     return each, overall
-
-
-def _batches(data: Any) -> Iterator[Any]:
-    if isinstance(data, str) or hasattr(data, "__fspath__"):
-        data = read_inputs(data)
-    data = DataLoader(data, 256) if isinstance(data, Dataset) else data
-    if not isinstance(data, DataLoader):
-        is_pair = isinstance(data, tuple) and len(data) == 2 and hasattr(data[0], "shape")
-        yield data[0] if is_pair else data
-        return
-    batches: Iterable[Any] = data
-    for batch in batches:
-        yield inputs_of(batch)

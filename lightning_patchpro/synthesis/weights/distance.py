@@ -1,17 +1,13 @@
 """How far new outputs are from the old ones, on the user's data."""
 
-import os
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
 
 from ...base.network import Base
 from ...bounds.precision import seeded
-from ...properties.arguments import as_float64
-from ...properties.batches import inputs_of
+from ...formats.arrays import input_batches
 from ...repair.search import Network, batch_size
 
 DECISIONS = (None, "argmax", "argmin")
@@ -65,11 +61,11 @@ class Change(NamedTuple):
 
 
 def read_data(data: Any) -> Tensor:
-    """The inputs in a tensor, an array, a file, a `Dataset` or a loader, on the CPU."""
+    """The user's inputs as one tensor, on the CPU."""
     rows: list[Tensor] = []
     with seeded(torch.device("cpu")):
-        for batch in _batches(data):
-            rows.append(as_float64(batch, "data").float())
+        for batch in input_batches(data):
+            rows.append(batch)
             if len(rows) * rows[0].numel() >= MOST_VALUES:
                 break
     if not rows or rows[0].ndim < 2 or not len(rows[0]):
@@ -79,20 +75,6 @@ def read_data(data: Any) -> Tensor:
             f"{shape}. The repair keeps the outputs close on those."
         )
     return torch.cat(rows)
-
-
-def _batches(data: Any) -> Iterator[Any]:
-    if isinstance(data, str | os.PathLike):
-        from ...formats.arrays import read_inputs
-
-        data = read_inputs(data)
-    data = DataLoader(data, 256) if isinstance(data, Dataset) else data
-    if isinstance(data, tuple) and len(data) == 2 and getattr(data[0], "ndim", 0) > 1:
-        data = data[0]
-    if isinstance(data, DataLoader | Iterator):
-        yield from map(inputs_of, data)
-    else:
-        yield data
 
 
 class Distance(nn.Module):

@@ -13,7 +13,6 @@ from ...repair.certificate import Certificate
 from ...serving.storage import folder, saved
 from ...serving.storage.files import Directory, PathLike, write_file
 from ..checking import checks_for
-from .distance import Change
 from .objective import Objective
 from .training import Result
 from .verdict import certificate_of, spend
@@ -74,17 +73,16 @@ def save_any(path: PathLike, objective: Objective, result: Result) -> None:
     """The folder that `verify` reads, where there can be one. Else the weights and the verdict."""
     source = getattr(result.model, "onnx_source", lambda: None)()
     if source is not None and not objective.slopes:
-        return save(path, objective, result, {})
+        save(path, objective, result, {})
+        return
     verdict = {**result.certificate.to_dict(), "change": result.change._asdict()}
     state = {name: t.cpu().contiguous().clone() for name, t in result.model.state_dict().items()}
-    files = (
-        {folder.EXPORT: source}
-        if source
-        else {"weights.safetensors": safetensors.torch.save(state)}
-    )
-    return Directory(path).write(
-        {**files, "certificate.json": json.dumps(verdict, indent=1).encode()}
-    )
+    files = {"certificate.json": json.dumps(verdict, indent=1).encode()}
+    if source is None:
+        files["weights.safetensors"] = safetensors.torch.save(state)
+    else:
+        files[folder.EXPORT] = source
+    Directory(path).write(files)
 
 
 def judged(model: nn.Module, regions: Regions) -> tuple[Base, Certificate]:
@@ -93,7 +91,3 @@ def judged(model: nn.Module, regions: Regions) -> tuple[Base, Certificate]:
     checks = checks_for(base, [regions])
     spend(checks, 1.5)
     return base, certificate_of(checks)
-
-
-def stored_change(manifest: dict[str, Any]) -> Change:
-    return Change(**manifest["weights"]["change"])
