@@ -3,6 +3,7 @@
 import statistics
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -90,11 +91,8 @@ def double_pendulum(state: Tensor, u: Tensor) -> Tensor:
     d = angle[:, :1] - angle[:, 1:]
     first = 8 * u[:, :1] + 4 * angle[:, :1].sin() - speed[:, 1:] ** 2 * d.sin()
     second = 8 * u[:, 1:] + 2 * angle[:, 1:].sin() + speed[:, :1] ** 2 * d.sin()
-    # 1 / (2 - cos(d) ** 2), to 1e-4 as a Fourier series, since a quotient has no bound.
-    series = sum(2 * (3 - 8**0.5) ** k * (2 * k * d).cos() for k in range(1, 6))
-    inverse = (1 + series) / 2**0.5
     pushes = torch.cat([first - second * d.cos(), 2 * second - first * d.cos()], 1)
-    return state + 0.02 * torch.cat([speed, pushes * inverse], 1)
+    return state + 0.02 * torch.cat([speed, pushes / (2 - d.cos() ** 2)], 1)
 
 
 def airplane(state: Tensor, u: Tensor) -> Tensor:
@@ -119,10 +117,7 @@ def airplane(state: Tensor, u: Tensor) -> Tensor:
 def loop_row(loop: closed_loop.Rollout, rule: Rule, **options: Any) -> Row:
     starts = random_points(rule.lower.expand(1000, -1), rule.upper.expand(1000, -1), 0)
     row = {"before": check(loop, rule, 10).verdict[0]}
-    try:
-        module, own = fitted(loop, rule, starts, layers="controller", **options)
-    except ValueError as error:
-        return row | {"refused": " ".join(str(error).split())[:120]}
+    module, own = fitted(loop, rule, starts, layers="controller", **options)
     with torch.no_grad():
         states = loop(starts).flatten(0, 1)
         old, new = loop.controller(states), module.repaired.controller(states)
@@ -142,14 +137,11 @@ def loops(record: Record) -> None:
     record.row("loops", "cart", loop_row, closed_loop.cart_loop(), closed_loop.BEFORE_THE_WALL)
     free = torch.tensor([0, 0, 0, 1, 1, 1, 1, 1, 1, 0, 0, 0.0])
     level = Rule(lambda x, y: abs(y[:, [1, 6, 7, 8]]) <= 1, 0 * free, free)
-    record.row("loops", "airplane", loop_row, loop("airplane", airplane), level)
+    short = partial(loop_row, max_iterations=2, epochs_per_iteration=4)
+    record.row("loops", "airplane", short, loop("airplane", airplane), level)
     inside = Rule(lambda x, y: abs(y) <= 1.5, [1] * 4, [1.3] * 4)
     robust = loop("double_pendulum_more_robust", double_pendulum)
-    record.row(
-        "loops",
-        "double pendulum",
-        lambda: loop_row(robust, inside, max_iterations=2, epochs_per_iteration=4),
-    )
+    record.row("loops", "double pendulum", short, robust, inside)
 
 
 def table(name: str) -> list[Tensor]:

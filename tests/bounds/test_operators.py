@@ -64,6 +64,19 @@ BY_HAND = {
         SIGMOID - 0.196612,
         SIGMOID + 0.196612,
     ),
+    "reciprocal, chord": (Apply(lambda x: 1 / x), [1], [4], [1], [-0.25], 1.25, 1),
+    "reciprocal, tangent": (Apply(torch.reciprocal), [1], [3], [-1], [0.25], -1, -0.25),
+    "reciprocal below zero": (
+        Apply(lambda x: torch.tensor(2) / x),
+        [-3],
+        [-1],
+        [1],
+        [-0.5],
+        -2,
+        -0.5,
+    ),
+    "quotient": (Apply(lambda x: x[:, :1] / x[:, 1:]), [3, 1], [3, 4], [1], [1, -0.75], 0.75, 3),
+    "tan": (Apply(torch.tan), [0], [0], [1], [1], 0, 0),
     "tanh chord": (nn.Tanh(), [0], [1], [-1], [-math.tanh(1)], 0, 0),
     "convolution": (Apply(convolve), [0, 0, 0], [1, 1, 1], [1, 1], [-2, 1, -2], 2, 3),
     "batch norm": (batch_norm(), [0], [2], [1], [-2], 7, 7),
@@ -315,6 +328,8 @@ NONLINEAR = {
     "hardsigmoid": nn.Hardsigmoid,
     "cube": of(lambda x: x**3),
     "product": of(lambda x: x * x[:, :1].flip(2)),
+    "quotient": of(lambda x: x / (2 + x[:, :1].sin() * 0.3)),
+    "tan": of(lambda x: x.clamp(-1.2, 1.2).tan()),
     "maximum": of(lambda x: x.maximum(x.flip(1))),
     "minimum": of(lambda x: x.minimum(x[:, :1])),
     "maximum with constants": of(lambda x: LIMITS.maximum(x)),
@@ -397,6 +412,28 @@ def test_rounding_covers_catastrophic_cancellation():
 def test_overflow_gives_an_infinite_bound_even_behind_a_zero_weight():
     model = nn.Sequential(linear([[1e30]]), linear([[1e30]]), nn.ReLU(), linear([[0]]))
     assert DeepPoly(model, rounding=True)([[0.0]], [[1.0]]).upper.item() == math.inf
+
+
+@pytest.mark.parametrize("rounding", [False, True])
+@pytest.mark.parametrize(
+    ("function", "lower", "upper"),
+    [
+        (torch.reciprocal, -1, 1),
+        (lambda x: 0 / x, 0, 1),
+        (lambda x: x / x, -1, 0),
+        (torch.tan, 1, 2),
+    ],
+)
+def test_a_pole_in_the_box_gives_an_infinite_bound(function, lower, upper, rounding):
+    bound = DeepPoly(Apply(function), rounding=rounding)([[lower]], [[upper]], [[1.0], [-1.0]])
+    assert (bound.upper == math.inf).all()
+
+
+def test_a_slope_that_underflows_is_allowed_for():
+    """The chord's slope is about 2**-140, and loses bits. The weight behind it magnifies that."""
+    model, upper = nn.Sequential(nn.ReLU(), linear([[2.0**60]])), (1 + torch.rand(50, 1)) * 2.0**-60
+    bound = DeepPoly(model, rounding=True)(torch.full_like(upper, -(2.0**80)), upper)
+    assert (model(upper) <= bound.upper).all()
 
 
 def test_the_papers_appendix_network():

@@ -64,7 +64,8 @@ class Activation(Operator):
             with torch.no_grad():
                 size = (below.abs() + above.abs()) * source.size + floor.abs() + ceiling.abs()
                 error = 2 * self.inaccuracy(source.lower, source.upper) + FLOOR
-            gap = gap + (gamma(8 + spare) * size + error)
+            # A slope may underflow, and so be off by a fixed amount for each unit of input.
+            gap = gap + (gamma(8 + spare) * size + error).add(source.size, alpha=FLOOR)
             lower = lower - (4 * UNIT * lower.abs() + error)
             upper = upper + (4 * UNIT * upper.abs() + error)
         # Positive coefficients take the upper slope and negative ones the lower, in one formula.

@@ -129,14 +129,6 @@ def _neg(graph: Builder, self: Traced) -> int:
     return scaled(graph, graph.node(self), -1, graph.shape)
 
 
-@rule("div")
-def _div(graph: Builder, self: Any, other: Any, rounding_mode: str | None = None) -> int:
-    if isinstance(other, Traced) or rounding_mode is not None:
-        raise Unsupported("only plain division by a constant has one")
-    node = graph.node(self.expand(graph.shape))
-    return scaled(graph, node, graph.tensor(other).reciprocal(), graph.shape)
-
-
 @rule("native_batch_norm", "_native_batch_norm_legit_no_training")
 def _batch_norm(
     graph: Builder,

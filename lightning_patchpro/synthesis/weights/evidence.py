@@ -66,6 +66,7 @@ class Evidence:
         points = torch.cat([self.points, checker.leads[1], *found])
         self.region, self.points = region[is_narrow[region]], points[is_narrow[region]]
         left = checker.frontier[is_narrow[checker.frontier.region]]
+        left = left[left.bound < torch.inf]  # such a bound would spoil a whole step's gradient
         if count := min(most, len(left)):
             spaced = torch.arange(count, device=region.device) * len(left) // count
             self.resisting = left[left.in_turn(worst_first=True)[spaced]] + self.resisting[:most]
