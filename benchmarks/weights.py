@@ -3,7 +3,6 @@
 import statistics
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -114,10 +113,11 @@ def airplane(state: Tensor, u: Tensor) -> Tensor:
     return state + 0.1 * torch.stack(rates, 1)
 
 
-def loop_row(loop: closed_loop.Rollout, rule: Rule, **options: Any) -> Row:
+def loop_row(loop: closed_loop.Rollout, rule: Rule, rounds: int | None = None) -> Row:
     starts = random_points(rule.lower.expand(1000, -1), rule.upper.expand(1000, -1), 0)
-    row = {"before": check(loop, rule, 10).verdict[0]}
-    module, own = fitted(loop, rule, starts, layers="controller", **options)
+    row = {"before": check(loop, rule, 60).verdict[0]}
+    budget = {"max_iterations": rounds} if rounds else {}
+    module, own = fitted(loop, rule, starts, layers="controller", **budget)
     with torch.no_grad():
         states = loop(starts).flatten(0, 1)
         old, new = loop.controller(states), module.repaired.controller(states)
@@ -136,12 +136,12 @@ def loops(record: Record) -> None:
     )
     record.row("loops", "cart", loop_row, closed_loop.cart_loop(), closed_loop.BEFORE_THE_WALL)
     free = torch.tensor([0, 0, 0, 1, 1, 1, 1, 1, 1, 0, 0, 0.0])
-    level = Rule(lambda x, y: abs(y[:, [1, 6, 7, 8]]) <= 1, 0 * free, free)
-    short = partial(loop_row, max_iterations=2, epochs_per_iteration=4)
-    record.row("loops", "airplane", short, loop("airplane", airplane), level)
+    for limit in (1, 1.05):  # a start lies on the limit 1, and the first step cannot move it
+        level = Rule(lambda x, y, top=limit: abs(y[:, [1, 6, 7, 8]]) <= top, 0 * free, free)
+        record.row("loops", f"airplane, {limit}", loop_row, loop("airplane", airplane), level, 3)
     inside = Rule(lambda x, y: abs(y) <= 1.5, [1] * 4, [1.3] * 4)
     robust = loop("double_pendulum_more_robust", double_pendulum)
-    record.row("loops", "double pendulum", short, robust, inside)
+    record.row("loops", "double pendulum", loop_row, robust, inside)
 
 
 def table(name: str) -> list[Tensor]:

@@ -128,7 +128,7 @@ class Rounded(torch.autograd.Function):
         lambda x: torch.distributions.Normal(x, 1, validate_args=True).cdf(x),
         lambda x: torch.distributions.Categorical(logits=x).probs,
         lambda x: torch.vmap(torch.outer)(x, x.atan()).flatten(1),
-        lambda x: torch.func.grad(lambda x: x.atan().sum())(x),
+        lambda x: torch.func.grad(lambda x: x.asinh().sum())(x),
         lambda x: x.to_sparse().to_dense(),
         lambda x: (torch.eye(8).to_sparse() @ x.T).T,
         lambda x: x.to_mkldnn().to_dense(),

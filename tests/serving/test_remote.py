@@ -65,7 +65,7 @@ def _empty_stores(monkeypatch):
 def test_a_name_is_never_a_pattern_or_a_local_path(root, name):
     for content in (b"old", b"new"):
         write_file(root + name, content)
-    remote, path = fsspec.url_to_fs(root + name)
+    remote, path = fsspec.core.url_to_fs(root + name)
     assert list(remote.store) == [path] and remote.cat_file(path) == b"new" and not os.listdir()
 
 

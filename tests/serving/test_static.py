@@ -309,6 +309,9 @@ def to_float16(source, target, x):
     }
     for node in casts:
         node.input[0] = before.get(node.input[0], node.input[0])
+    once = list({tuple(node.output): node for node in half.graph.node}.values())
+    del half.graph.node[:]
+    half.graph.node.extend(once)
     onnx.save(half, target)
 
 

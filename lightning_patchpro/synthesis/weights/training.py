@@ -205,7 +205,7 @@ class WeightTraining(nn.Module):
             gradients = torch.autograd.grad(
                 failing + 0 * steps[0].sum(), steps, materialize_grads=True
             )
-        slope = math.hypot(*(float(part.nan_to_num(0, 0, 0).norm()) for part in gradients))
+        slope = math.hypot(*(float(part.detach().nan_to_num(0, 0, 0).norm()) for part in gradients))
         if slope > 0 and (length := float(failing.detach()) / slope) > 0:
             progress.rate, progress.penalty = length / 2, 30 * length / slope
         if objective.slopes:
