@@ -71,9 +71,10 @@ JOBS: dict[str, tuple[Callable[[int], Job], int]] = {
 def costs(name: str, count: int) -> Row:
     warnings.simplefilter("ignore")
     torch.manual_seed(0)
-    for size in (10, count):  # the first round pays for imports
+    rows: list[Row] = []
+    for size in (10, count, count, count):  # the first round pays for imports
         model, properties, x = JOBS[name][0](size)
-        row: Row = {}
+        rows.append(row := {})
         with tempfile.TemporaryDirectory() as folder, torch.no_grad():
             with torch.enable_grad():
                 repaired = measured(row, "fit", subjects.quickly, model, properties)
@@ -82,7 +83,8 @@ def costs(name: str, count: int) -> Row:
             loaded = measured(row, "load", RepairedNetwork.load, folder, model)
             measured(row, "serving", loaded, x)
             row["serving s"] = medians(lambda loaded=loaded, x=x: loaded(x))[0]
-    return row
+    # The best time of three, and the first peak: later rounds reuse what the allocator kept.
+    return {k: min(row[k] for row in rows[1:]) if k[-1] == "s" else v for k, v in rows[1].items()}
 
 
 def measured(row: Row, stage: str, function: Callable[..., Any], *arguments: Any) -> Any:

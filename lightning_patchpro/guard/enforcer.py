@@ -149,7 +149,10 @@ class Enforcer:
             and self.most_anchors <= CHEAP_ANCHORS
             and self.is_sure
         )
-        self.rows_at_a_time = max(1, 2**24 // max(self.count, sum(plan.size for plan in plans)))
+        held = sum(plan.size for plan in plans)
+        if not self.is_cheap:  # it then skips on every device
+            held -= sum(part.groups * part.method.spared for plan in plans for part in plan.parts)
+        self.rows_at_a_time = max(1, 2**24 // max(self.count, held))
 
     def holding(self, inputs: Tensor, skips: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         """`[batch, slots]` each: the regions that hold each row; those that hold it or fade

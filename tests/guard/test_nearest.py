@@ -128,6 +128,18 @@ def test_a_mask_on_probabilities():
     assert served.tolist() == pytest.approx([0.1, 0.45, 0.45], abs=1e-3) and served.argmax() == 2
 
 
+@pytest.mark.parametrize("behind", [3.0, 1000.0])  # it is pooled with a few rivals, or with most
+def test_a_label_among_many_classes_is_as_near_as_after_a_full_sort(behind):
+    y = torch.randn(8, 600).index_fill(1, torch.tensor([0]), -behind)
+    served = Guard(Rule(lambda x, y: y[0] > y[1:]), 600)(y)
+    sums = y[:, :1] + y[:, 1:].sort(descending=True).values.cumsum(1)
+    level = (sums / torch.arange(2, 601)).amax(1, keepdim=True)
+    torch.testing.assert_close(
+        served, torch.cat([level, y[:, 1:].minimum(level)], 1), atol=0.01, rtol=0
+    )
+    assert (served[:, :1] > served[:, 1:]).all()
+
+
 def test_long_chains_are_pooled_as_short_ones_are_solved():
     from scipy.optimize import isotonic_regression
 

@@ -50,6 +50,9 @@ class Method:
     size = 0
     """About how many values it holds for each row, beyond what the check does."""
 
+    spared = 0
+    """How many of those it does without when it `skips`."""
+
     def __call__(self, outputs: Tensor, rooms: Sequence[Room], skips: bool) -> Tensor:
         raise NotImplementedError
 

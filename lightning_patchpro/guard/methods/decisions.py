@@ -21,6 +21,8 @@ BARRED = FAR**2 * 2
 FEW = 16
 """Among this many classes, comparing all pairs is as fast as sorting."""
 
+LEADING = 64
+
 
 class Choice(NamedTuple):
     """A group's clauses, as bans on classes at positions and on pairs at neighbouring ones.
@@ -146,7 +148,7 @@ class Pooling:
         return winner == self.numbers
 
     def __call__(
-        self, scores: Tensor, is_winner: Tensor, is_rival: Tensor, lead: Tensor | float
+        self, scores: Tensor, is_winner: Tensor, is_rival: Tensor, lead: Tensor | float, skips: bool
     ) -> Tensor:
         own = scores.where(is_winner, 0.0).sum(1, keepdim=True)
         rivals = (scores + lead).where(is_rival, -FAR * 4)
@@ -154,13 +156,23 @@ class Pooling:
             above = (rivals.unsqueeze(1) >= rivals.unsqueeze(2)).to(self.dtype)
             means = (own + (above * rivals.unsqueeze(1)).sum(2)) / (1.0 + above.sum(2))
         else:
-            means = (own + rivals.topk(self.classes, 1)[0].cumsum(1)) / self.counts
+            means = self._means(own, rivals, skips and isinstance(rivals, Tensor))
         level = means.amax(1, keepdim=True).maximum(own)
         size = (level.abs() + own.abs() + lead).detach()
         # A later softmax works on differences from 1, and would round a smaller gap away.
         visible = (scores.detach().abs().amax(1, keepdim=True) * 2.0**-10).clamp(0.0, self.visible)
         behind = level - lead - (size * self.share + self.floor + visible)
         return level.where(is_winner, scores.minimum(behind).where(is_rival, scores))
+
+    def _means(self, own: Tensor, rivals: Tensor, skips: bool) -> Tensor:
+        """Of the winner with its highest one, two, ... rivals. They rise until a rival is below
+        them, and only fall from there. That is usually soon, which spares sorting the rest."""
+        if skips and self.classes > 8 * LEADING:
+            top = rivals.topk(LEADING, 1)[0]
+            means = (own + top.cumsum(1)) / self.counts[:LEADING]
+            if (top[:, -1] < means[:, -1]).all():
+                return means
+        return (own + rivals.topk(self.classes, 1)[0].cumsum(1)) / self.counts
 
 
 class Decisions(Method):
@@ -202,7 +214,7 @@ class Decisions(Method):
             is_rival = (banned > 0.0) & (banned.amin(1, keepdim=True) <= 0.0)
         else:
             is_rival = ~is_winner
-        return self._outputs(self.pooling(scores, is_winner, is_rival, self.lead))
+        return self._outputs(self.pooling(scores, is_winner, is_rival, self.lead, skips))
 
     def sure(self, outputs: Tensor, rooms: Sequence[Room]) -> Tensor | None:
         """If any output meets a mask, then some class is allowed, and this one meets it too."""
@@ -268,4 +280,4 @@ class Labels(Method):
         index, count = rooms[0].terms[0], self.pooling.classes - 1
         is_winner = self.pooling.marks(index.narrow(1, count, 1))  # the first face's second term
         lead = rooms[0].limit.amin(1, keepdim=True).abs() * 1.0001
-        return self.pooling(outputs.clamp(-FAR, FAR), is_winner, ~is_winner, lead)
+        return self.pooling(outputs.clamp(-FAR, FAR), is_winner, ~is_winner, lead, skips)

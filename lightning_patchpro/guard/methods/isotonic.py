@@ -37,8 +37,9 @@ class Isotonic(Method):
         place = torch.tensor(order, device="cpu")
         self.order = None if order == sorted(order) else (place, place.argsort())
         self.weight = problem.tensor(pattern.scale)[place] ** -2
-        self.upper = problem.tensor([1.0]).expand(pattern.size, pattern.size).triu()
+        self.steps = problem.tensor([list(range(pattern.size))])
         self.length, self.size = pattern.size, 4 * pattern.size**2
+        self.spared = self.size - 16 * self.length if self.length > SHORT else 0
 
     @staticmethod
     def fits(problem: Problem) -> bool:
@@ -73,10 +74,9 @@ class Isotonic(Method):
         grown = (
             held.abs().amax(1, keepdim=True) - start.abs().amax(1, keepdim=True)
         ).relu().detach() * self.inset
-        steps = self.upper.sum(0, keepdim=True) - 1.0
         lift = (
-            (steps * grown)
-            .where(held > level, (steps - (self.length - 1)) * grown)
+            (self.steps * grown)
+            .where(held > level, (self.steps - (self.length - 1)) * grown)
             .where(held != level, 0.0)
         )
         return self._back((held - shift + lift).where(held != chain, start).clamp(low, high))
@@ -92,10 +92,11 @@ class Isotonic(Method):
 
         Means are taken from their first term, so that an output which stays keeps its bits.
         """
-        weights, first = self.upper * self.weight, chain.unsqueeze(2)
+        upper = (self.steps.t() <= self.steps).to(self.steps.dtype)
+        weights, first = upper * self.weight, chain.unsqueeze(2)
         rises = ((chain.unsqueeze(1) - first) * weights).cumsum(2)
         lowest = first + (rises / weights.cumsum(1).clamp(min=2.0**-100)).amin(2, keepdim=True)
-        return (lowest - (1.0 - self.upper) * FAR**2).amax(1)
+        return (lowest - (1.0 - upper) * FAR**2).amax(1)
 
     def _pooled(self, chain: Tensor) -> Tensor:
         """Pool all adjacent violators at once, until there are none."""
