@@ -310,8 +310,9 @@ def _linprog(
     starts = np.cumsum([0, *map(len, rows)])
     values, columns = [w for row in rows for w in row.values()], [k for row in rows for k in row]
     matrix = sparse.csr_array((values, columns, starts), (len(rows), len(cost)))
+    method = "highs-ipm" if len(cost) > 4000 else "highs"  # simplex takes a step for each unknown
     try:
-        result = optimize.linprog(cost, matrix, limits, None, None, bounds)
+        result = optimize.linprog(cost, matrix, limits, None, None, bounds, method)
         if result.status == 2:
             return None, []
         if result.status != 0 or not np.isfinite(result.x).all():
