@@ -89,7 +89,10 @@ class Cases:
         ]
         wishes = [(wish, case.lower, case.upper) for wish in probabilities(own, self.cover.dtype)]
         if sum(len(a.peak.members) for c, _, _ in clauses for a in c.atoms if a.peak) > MOST_RIVALS:
-            raise GaveUp("its decisions are too many to search beside other limits. Use two Guards")
+            raise GaveUp(
+                "its decisions are too many to search beside other limits. Leave out the limits on "
+                "the outputs that argmax compares"
+            )
         return [
             [
                 Face(form, lower.numpy(), upper.numpy())
