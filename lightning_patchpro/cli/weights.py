@@ -16,14 +16,16 @@ from ..terminal import Bar, printable
 from .printing import finish, finish_verifying
 from .stored import audit_files, network_in
 
-FOR_PATCHES = ("feature_layer", "patch_widths", "no_fallback", "static", "repair_output", "dose")
+FOR_PATCHES = ("feature_layer", "patch_widths", "no_fallback", "static", "repair_output")
 
 
 def repair(arguments: Namespace, schedule: Schedule, texts: dict[str, bytes]) -> int:
-    for name in FOR_PATCHES:
-        if getattr(arguments, name) and (name != "dose" or arguments.dose == "full"):
-            flag = name.replace("_", "-")
-            raise ValueError(f"--{flag} is about patches. Leave it out, or --weights.")
+    given = [name for name in FOR_PATCHES if getattr(arguments, name)]
+    if arguments.dose == "full":
+        given.append("dose")
+    if given:
+        flag = given[0].replace("_", "-")
+        raise ValueError(f"--{flag} is about patches. Leave it out, or --weights.")
     if not arguments.data:
         raise ValueError("--weights needs --data FILE: inputs on which the outputs should stay.")
     model = read_network(arguments.network, drop_softmax=arguments.drop_softmax)
