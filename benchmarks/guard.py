@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_patchpro import LocalRobustness, Rule
-from lightning_patchpro.repair.search import random_starts, worst_points
+from lightning_patchpro.verification.search import random_starts, worst_points
 
 from . import subjects
 from .record import Row, medians

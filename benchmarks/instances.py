@@ -15,9 +15,9 @@ from lightning_patchpro import read_network, read_vnnlib
 from lightning_patchpro.cli import main
 from lightning_patchpro.formats.onnx.runner import run_onnx
 from lightning_patchpro.properties.definitions import ClauseProperty
-from lightning_patchpro.repair.search import random_starts
 from lightning_patchpro.synthesis.checking import checker_for
 from lightning_patchpro.terminal import Bar
+from lightning_patchpro.verification.search import random_starts
 
 from .record import Row, peak_gb
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_patchpro import LocalRobustness, zoo
-from lightning_patchpro.repair.search import worst_points
+from lightning_patchpro.verification.search import worst_points
 
 from . import subjects
 from .record import Record, Row, medians

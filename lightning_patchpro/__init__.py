@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from .properties.definitions import LocalRobustness, SafetyProperty
     from .properties.monotone import Monotone
     from .properties.rule import Rule
-    from .repair.certificate import Certificate
     from .serving.guard import Guard
     from .serving.network import RepairedNetwork
     from .synthesis.adversarial import AdversarialRegions
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
         RepairDataModule,
         WeightRepairModule,
     )
+    from .verification.certificate import Certificate
 
 __all__ = [
     "AdversarialRegions",
@@ -50,7 +50,7 @@ __all__ = [
 _HOMES = {
     "AdversarialRegions": "synthesis.adversarial",
     "BisectionRefinement": "training.standalone",
-    "Certificate": "repair.certificate",
+    "Certificate": "verification.certificate",
     "DeepPoly": "bounds.deeppoly",
     "Guard": "serving.guard",
     "LocalRobustness": "properties.definitions",

@@ -1,9 +1,9 @@
 """Control flow for code that runs on tensors, compiles, and is written into the ONNX export.
 
 The guard is straight-line tensor code. What it may skip, it leaves to the functions here: with
-`skips` they look at the data, and without they do all the work, whatever the data is.
+`dynamic` they look at the data, and without they do all the work, whatever the data is.
 
-The export runs that same code on `serving.export.symbols.Symbol`s, which turn each method call
+The export runs that same code on `serving.export.symbols.OnnxTensor`s, which turn each method call
 into nodes. A symbol has no length and no truth value, so those too are asked for only here.
 """
 
@@ -39,9 +39,11 @@ def rows_of(value: T, rows: Tensor) -> T:
     return value.index_select(0, rows)  # type: ignore[attr-defined]
 
 
-def if_any(mask: Any, compute: Callable[[], State], otherwise: State, skips: bool = True) -> State:
-    """`compute()`, or with `skips`, `otherwise` if all of `mask` is false."""
-    if not skips:
+def if_any(
+    mask: Any, compute: Callable[[], State], otherwise: State, dynamic: bool = True
+) -> State:
+    """`compute()`, or with `dynamic`, `otherwise` if all of `mask` is false."""
+    if not dynamic:
         return compute()
     if not isinstance(mask, Tensor):
         return mask.if_any(compute, otherwise)
@@ -49,10 +51,14 @@ def if_any(mask: Any, compute: Callable[[], State], otherwise: State, skips: boo
 
 
 def on_rows(
-    mask: Any, compute: Callable[..., State], otherwise: State, given: tuple[Any, ...], skips: bool
+    mask: Any,
+    compute: Callable[..., State],
+    otherwise: State,
+    given: tuple[Any, ...],
+    dynamic: bool,
 ) -> State:
     """Row by row, `compute(*given)` where `mask` is true. All results are `[rows, width]`."""
-    if not skips:
+    if not dynamic:
         pairs = zip(compute(*given), otherwise)
         return tuple(new.where(mask.unsqueeze(1), old) for new, old in pairs)  # type: ignore[return-value]
 
@@ -69,21 +75,23 @@ def on_rows(
 
 
 def repeat(
-    rounds: int, advance: Callable[..., State], state: State, given: tuple[Any, ...], skips: bool
+    rounds: int, advance: Callable[..., State], state: State, given: tuple[Any, ...], dynamic: bool
 ) -> State:
     """`state = advance(state, *given)`, that many times, and at least once.
 
-    `state[0]` says which rows are not done. With `skips`, the others may be left as they are.
+    `state[0]` says which rows are not done. With `dynamic`, the others may be left as they are.
     """
     going: Any = state[0]
-    if skips and not isinstance(going, Tensor):
+    if dynamic and not isinstance(going, Tensor):
         return going.repeat_while(rounds, lambda now: advance(now, *given), state)
     for done in range(1, rounds + 1):
         state = advance(state, *given)
-        if skips and 4 * len(rows := where_true(state[0])) <= 3 * len(state[0]):
+        if dynamic and 4 * len(rows := where_true(state[0])) <= 3 * len(state[0]):
             if len(rows) == 0 or done == rounds:
                 break
-            rest = repeat(rounds - done, advance, rows_of(state, rows), rows_of(given, rows), skips)
+            rest = repeat(
+                rounds - done, advance, rows_of(state, rows), rows_of(given, rows), dynamic
+            )
             merged = (old.index_copy(0, rows, new) for old, new in zip(state, rest))
             return getattr(state, "_make", tuple)(merged)  # type: ignore[return-value]
     return state

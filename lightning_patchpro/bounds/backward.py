@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..properties.rounding import FLOOR, UNIT, gamma
-from .frames import Plan, plan
+from .frames import Route, plan
 from .graph import Graph
 from .operators.base import Affine, Boxes, Range, Relaxation
 from .operators.convolution import Convolution
@@ -158,7 +158,7 @@ class Relaxed:
             known.centre,
         )
 
-    def _reach_by_windows(self, route: Plan, wanted: Tensor) -> Tensor:
+    def _reach_by_windows(self, route: Route, wanted: Tensor) -> Tensor:
         """As `_reach_by_rows`, with each row cut down to its neuron's receptive field."""
         windows = Windows(self.graph, route, self.steps, self.radius)
         sizes = [math.prod(frame.shape) for frame in route.frames.values()]

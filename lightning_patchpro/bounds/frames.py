@@ -62,7 +62,7 @@ class Frame(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class Route:
     """How the rows of one node's neurons are held on their way to the input."""
 
     frames: dict[int, Frame]  # the nodes with windowed rows, last first
@@ -72,20 +72,20 @@ class Plan:
 
 
 _SAME = Span(1, 0, 1)
-_plans: WeakKeyDictionary[Graph, dict[int, Plan]] = WeakKeyDictionary()
+_plans: WeakKeyDictionary[Graph, dict[int, Route]] = WeakKeyDictionary()
 
 
-def plan(graph: Graph, start: int) -> Plan:
+def plan(graph: Graph, start: int) -> Route:
     known = _plans.setdefault(graph, {})
     if start not in known:
         known[start] = _plan(graph, start)
     return known[start]
 
 
-def _plan(graph: Graph, start: int) -> Plan:
+def _plan(graph: Graph, start: int) -> Route:
     image = _image(graph, start)
     pending = {start: image and Frame(image, _SAME, _SAME)}
-    result = Plan({}, {}, set(), set())
+    result = Route({}, {}, set(), set())
     while pending:
         frame = pending.pop(node := max(pending))
         read = _read(graph, node, frame.image) if node and frame and frame.share <= WORTH else None

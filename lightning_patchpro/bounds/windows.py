@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .frames import Frame, Plan, coordinates
+from .frames import Frame, Route, coordinates
 from .graph import Graph, Image
-from .operators.base import Relaxation, Share
+from .operators.base import Handover, Relaxation
 from .operators.convolution import Convolution
 
 GROUPS = (16, 4, 1)
@@ -53,7 +53,7 @@ def groups(wanted: Tensor, image: Image, most: int) -> Iterator[tuple[Tensor, Te
 class Windows:
     """Pulls the rows of one node's neurons back, as far as its plan has windows."""
 
-    def __init__(self, graph: Graph, plan: Plan, steps: list[Relaxation], radius: Tensor) -> None:
+    def __init__(self, graph: Graph, plan: Route, steps: list[Relaxation], radius: Tensor) -> None:
         self.graph, self.plan, self.steps, self.radius = graph, plan, steps, radius
         self._tables: dict[tuple[int, str], Tensor] = {}
         self._axes: dict[Frame, list[Tensor]] = {}
@@ -142,7 +142,7 @@ class Windows:
         self,
         node: int,
         k: int,
-        share: Share,
+        share: Handover,
         rows: Tensor,
         absolute: Any,
         pixels: Tensor,
@@ -167,7 +167,7 @@ class Windows:
         return pulled.unflatten(0, shape)
 
     def _over_tiles(
-        self, node: int, share: Share, rows: Tensor, absolute: Any, pixels: Tensor
+        self, node: int, share: Handover, rows: Tensor, absolute: Any, pixels: Tensor
     ) -> Tensor:
         """Through a pool whose windows tile each channel: one product, and no scatter."""
         frame, read = self.plan.frames[node], self.plan.reads[node]

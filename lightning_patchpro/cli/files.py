@@ -11,13 +11,12 @@ from typing import Any
 
 import torch
 
-from ..checking.checker import Checker
 from ..formats.files import read_text, split
 from ..formats.network import read_network
 from ..formats.vnnlib.reader import MAX_BYTES, read_query
 from ..formats.vnnlib.variables import Variables, flat_assignment
+from ..patches.repair import goals
 from ..properties.arguments import as_amount
-from ..repair.repair import goals
 from ..serving import audit
 from ..serving.export.onnx_file import export_onnx
 from ..serving.network import RepairedNetwork
@@ -32,6 +31,7 @@ from ..synthesis.ranks import Ranks
 from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar, printable
+from ..verification.checker import Checker
 from . import weights
 from .printing import finish, finish_verifying
 from .stored import audit_files, network_in

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from ..repair.certificate import Certificate
+from ..verification.certificate import Certificate
 
 
 def finish(

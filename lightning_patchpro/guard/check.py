@@ -20,7 +20,7 @@ from .groups import NO_GATE, Face, Gate, Group, Pattern
 from .sums import Peaks, Picks, Sums
 
 
-class Situation(NamedTuple):
+class BatchContext(NamedTuple):
     """All that the outputs do not change about a batch.
 
     Attributes:
@@ -38,8 +38,8 @@ class Situation(NamedTuple):
     faded_from: Tensor | None = None
 
 
-class Room(NamedTuple):
-    """What a situation leaves the outputs. Each has a row per group, or one that stands for all.
+class RightSide(NamedTuple):
+    """The right-hand sides at a batch's inputs. Each has a row per group, or one for all.
 
     Attributes:
         limit: `[rows, faces]`: each face's bound, less its terms on inputs.
@@ -122,28 +122,28 @@ class Gates:
             device="cpu",  # type: ignore[arg-type]
         )
 
-    def __call__(self, situation: Situation) -> Situation:
+    def __call__(self, context: BatchContext) -> BatchContext:
         columns, share = [], None
         if self.sums is not None:
-            values = self.peaks(situation.inputs)
+            values = self.peaks(context.inputs)
             rising = None if self.verdicts.by_sign is None else self.sums.rising(values)
             columns.append(self.verdicts(self.bound - self.sums(values), rising))
         if self.slots is not None:
-            assert situation.held is not None and self.slots.index is not None
-            found = (situation.held.index_select(1, self.slots.index) == self.wanted).to(self.dtype)
-            if situation.share is not None:
-                found = found * situation.share.index_select(1, self.slots.index)
+            assert context.held is not None and self.slots.index is not None
+            found = (context.held.index_select(1, self.slots.index) == self.wanted).to(self.dtype)
+            if context.share is not None:
+                found = found * context.share.index_select(1, self.slots.index)
             share = found.reshape(-1, self.slots.longest, self.slots.count).amax(1)
             columns.append((share <= 0.0).to(self.dtype))
         if not columns:
-            return situation
+            return context
         if self.has_shut:
             columns.append(filled(columns[0], 0.0, 1))
         off = self.any_of(columns[0] if len(columns) == 1 else torch.cat(columns, 1))
-        if situation.share is None or share is None:
-            return situation._replace(off=off, share=None)
+        if context.share is None or share is None:
+            return context._replace(off=off, share=None)
         share = torch.cat([share, filled(share, 1.0, 1)], 1).index_select(1, self.regions_of)
-        return situation._replace(off=torch.cat([off, share], 1))
+        return context._replace(off=torch.cat([off, share], 1))
 
 
 class Clauses:
@@ -183,7 +183,7 @@ class Clauses:
 
     def _lay_out(self, pattern: Pattern, dtype: torch.dtype) -> None:
         self.faces, self.count = len(pattern.faces), len(pattern.clauses)
-        self.plain, self.wishes = pattern.plain, pattern.wishes
+        self.plain, self.soft = pattern.plain, pattern.soft
         self.peaks = Peaks([face.peak for face in pattern.faces], pattern.size, dtype)
         terms = [self.peaks.with_peak(face.terms, face.peak, -1.0) for face in pattern.faces]
         self.sums = Sums(
@@ -200,8 +200,8 @@ class Clauses:
         other.bound = self.bound[:, faces] if self.is_constant else self.bound
         return other
 
-    def room(self, situation: Situation, faded_from: Tensor | None = None) -> Room:
-        limit, inputs, off, rising = self.bound, situation.inputs, None, None
+    def rhs(self, context: BatchContext, faded_from: Tensor | None = None) -> RightSide:
+        limit, inputs, off, rising = self.bound, context.inputs, None, None
         if self.given is not None:
             limit = (limit - self.given(inputs)).reshape(-1, self.faces)
             if self.verdicts.by_sign is not None:
@@ -209,30 +209,28 @@ class Clauses:
         elif not self.is_constant:
             limit = (limit + filled(inputs, 0.0, 1)).reshape(-1, self.faces)
         if self.gate is not None:
-            assert situation.off is not None
-            off = situation.off.index_select(1, self.gate).reshape(-1, self.count)
-            if faded_from is not None and situation.share is not None:
-                share = situation.off.index_select(1, self.gate + self.gates).reshape(
-                    -1, self.count
-                )
-                excess = (self.verdicts.least - self.slack(faded_from, Room(limit))).relu()
+            assert context.off is not None
+            off = context.off.index_select(1, self.gate).reshape(-1, self.count)
+            if faded_from is not None and context.share is not None:
+                share = context.off.index_select(1, self.gate + self.gates).reshape(-1, self.count)
+                excess = (self.verdicts.least - self.slack(faded_from, RightSide(limit))).relu()
                 limit = limit + excess * (1.0 - share.index_select(1, self.clause_of))
-        return Room(limit, off, rising)
+        return RightSide(limit, off, rising)
 
-    def slack(self, outputs: Tensor, room: Room) -> Tensor:
-        return room.limit - self.sums(self.peaks(outputs))
+    def slack(self, outputs: Tensor, rhs: RightSide) -> Tensor:
+        return rhs.limit - self.sums(self.peaks(outputs))
 
-    def allowance(self, outputs: Tensor, room: Room) -> Tensor:
+    def allowance(self, outputs: Tensor, rhs: RightSide) -> Tensor:
         """About the part of each slack that is kept for rounding: `[rows, faces]`."""
         return 2.0 * self.sums.allowance(self.peaks(outputs)).relu() + FLOOR
 
-    def passing(self, outputs: Tensor, room: Room) -> Tensor:
+    def passing(self, outputs: Tensor, rhs: RightSide) -> Tensor:
         """1 for each face that passes."""
         rising = None
         if self.verdicts.by_sign is not None:
             rising = self.sums.rising(self.peaks(outputs))
-            rising = rising if room.rising is None else rising + room.rising
-        return self.verdicts(self.slack(outputs, room), rising)
+            rising = rising if rhs.rising is None else rising + rhs.rising
+        return self.verdicts(self.slack(outputs, rhs), rising)
 
     def per_clause(self, values: Tensor) -> Tensor:
         """The largest of each clause's faces."""
@@ -242,13 +240,13 @@ class Clauses:
             return self.any_of(values)
         return torch.cat([values.narrow(1, 0, self.plain), self.any_of(values)], 1)
 
-    def worst(self, values: Tensor, room: Room) -> Tensor:
+    def worst(self, values: Tensor, rhs: RightSide) -> Tensor:
         """`[rows, 1]`: the least over the checked clauses that are on, of values up to 1."""
         values = self.per_clause(values)
-        values = values if room.off is None else values.maximum(room.off)
-        return (
-            values.narrow(1, self.wishes, self.count - self.wishes) if self.wishes else values
-        ).amin(1, keepdim=True)
+        values = values if rhs.off is None else values.maximum(rhs.off)
+        return (values.narrow(1, self.soft, self.count - self.soft) if self.soft else values).amin(
+            1, keepdim=True
+        )
 
 
 class Picked(Clauses):
@@ -266,7 +264,7 @@ class Picked(Clauses):
         _, self.count, self.atoms, self.terms = block.index.shape
         self.faces, self.slot, self.kind_of = self.count * self.atoms, slot, kind_of.clamp(min=0)
         self.off_of = (kind_of < 0).to(dtype)[:, None].expand(-1, self.count)
-        self.plain, self.wishes, self.is_constant = self.count * (self.atoms == 1), 0, False
+        self.plain, self.soft, self.is_constant = self.count * (self.atoms == 1), 0, False
         lists = [range(c, self.faces, self.count) for c in range(self.count)]
         self.any_of = Picks(lists, self.faces) if self.atoms > 1 else None
         self.verdicts = Verdicts([inequality(NEVER[0], dtype)], dtype)
@@ -290,15 +288,15 @@ class Picked(Clauses):
             for t in (index, weight, share[..., None] * weight.abs())
         )
 
-    def room(self, situation: Situation, faded_from: Tensor | None = None) -> Room:
-        assert situation.held is not None
-        number = situation.held.narrow(1, self.slot, 1).flatten() + 1
+    def rhs(self, context: BatchContext, faded_from: Tensor | None = None) -> RightSide:
+        assert context.held is not None
+        number = context.held.narrow(1, self.slot, 1).flatten() + 1
         kind, off = take(self.kind_of, number), take(self.off_of, number)
         limit = take(self.bound, kind)
         if self.direct is not None:
-            limit = limit - self._sums(situation.inputs, [take(t, kind) for t in self.direct])
+            limit = limit - self._sums(context.inputs, [take(t, kind) for t in self.direct])
         index, weight, spread = (take(table, kind) for table in self.own)
-        return Room(limit, off, None, (index, weight, spread))
+        return RightSide(limit, off, None, (index, weight, spread))
 
     def _sums(self, values: Tensor, terms: Any) -> Tensor:
         picked = values.gather(1, terms[0])
@@ -306,12 +304,12 @@ class Picked(Clauses):
             (picked * terms[1] + picked.abs() * terms[2]).reshape(-1, self.terms, self.faces).sum(1)
         )
 
-    def slack(self, outputs: Tensor, room: Room) -> Tensor:
-        return room.limit - self._sums(outputs, room.terms)
+    def slack(self, outputs: Tensor, rhs: RightSide) -> Tensor:
+        return rhs.limit - self._sums(outputs, rhs.terms)
 
-    def allowance(self, outputs: Tensor, room: Room) -> Tensor:
-        assert room.terms is not None
-        sizes = outputs.gather(1, room.terms[0]).abs() * room.terms[2]
+    def allowance(self, outputs: Tensor, rhs: RightSide) -> Tensor:
+        assert rhs.terms is not None
+        sizes = outputs.gather(1, rhs.terms[0]).abs() * rhs.terms[2]
         return 2.0 * sizes.reshape(-1, self.terms, self.faces).sum(1) + FLOOR
 
 

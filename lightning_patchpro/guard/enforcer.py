@@ -15,7 +15,7 @@ from ..properties.overlaps import Overlaps, near_boxes
 from ..properties.regions import FARTHEST_NAMED, Regions
 from ..properties.rounding import FLOOR
 from .anchors.anchors import Anchors
-from .check import Situation
+from .check import BatchContext
 from .indicator import Indicator, slots
 from .part import Fallbacks
 from .plan import Conditioned, Plan, Style
@@ -154,10 +154,10 @@ class Enforcer:
             held -= sum(part.groups * part.method.spared for plan in plans for part in plan.parts)
         self.rows_at_a_time = max(1, 2**24 // max(self.count, held))
 
-    def holding(self, inputs: Tensor, skips: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+    def holding(self, inputs: Tensor, dynamic: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         """`[batch, slots]` each: the regions that hold each row; those that hold it or fade
         there; and the share of their correction that is left."""
-        near = self.indicator(inputs.detach(), skips)
+        near = self.indicator(inputs.detach(), dynamic)
         if self.box is None:
             return near, near, None
         width = self.box[0].shape[1]
@@ -173,7 +173,7 @@ class Enforcer:
         self,
         outputs: Tensor,
         inputs: Tensor,
-        skips: bool,
+        dynamic: bool,
         patches: Patches | None = None,
         dose: str = "minimal",
         *,
@@ -184,7 +184,7 @@ class Enforcer:
         if self.is_bare and dose == "minimal" and not explains:
             assert self.plan is not None
             return Served(self.plan.finite(outputs), None)
-        inside, near, share = self.holding(inputs, skips)
+        inside, near, share = self.holding(inputs, dynamic)
         held = _lowest(near) < self.count
         given = (outputs, inputs, inside, near, share, () if patches is None else patches.operands)
 
@@ -193,7 +193,7 @@ class Enforcer:
         ) -> Any:
             own = None if patches is None else patches._replace(operands=operands)
             inputs = inputs.nan_to_num(0.0) if self.reads_inputs else inputs
-            return self._serve(outputs, inputs, inside, near, share, own, dose, skips, explains)[
+            return self._serve(outputs, inputs, inside, near, share, own, dose, dynamic, explains)[
                 : 1 + explains
             ]
 
@@ -202,12 +202,12 @@ class Enforcer:
         else:
             otherwise = (outputs, filled(outputs, 1.0, 1)) if explains else (outputs,)
             result = on_rows(
-                held if barred is None else held & ~barred, serve_held, otherwise, given, skips
+                held if barred is None else held & ~barred, serve_held, otherwise, given, dynamic
             )
         return Served(result[0], result[1] if explains else None)
 
-    def _situation(self, plan: Plan, inputs: Tensor, region: Tensor) -> Situation:
-        return Situation(
+    def _context(self, plan: Plan, inputs: Tensor, region: Tensor) -> BatchContext:
+        return BatchContext(
             inputs, _each(self.number, region, self.indicator.slots) if plan.needs_slots else None
         )
 
@@ -220,7 +220,7 @@ class Enforcer:
         share: Tensor | None,
         patches: Patches | None,
         dose: str,
-        skips: bool,
+        dynamic: bool,
         explains: bool,
     ) -> tuple[Tensor, Any]:
         as_patched = patches is not None and (dose == "full" or not self.projects)
@@ -229,41 +229,39 @@ class Enforcer:
         proved = inside if self.all_proved else _each(self.if_proved, inside, self.indicator.slots)
         served, nearest = outputs, filled(outputs, 1.0, 1) if explains else None
         if (plan := self.plan) is not None:
-            situation = self._situation(plan, inputs, proved)
+            context = self._context(plan, inputs, proved)
             fallbacks = self._fallbacks(inputs, proved, inside, patches, self.is_sure)
-            served, words = plan.serve(outputs, situation, fallbacks, skips)
+            served, words = plan.serve(outputs, context, fallbacks, dynamic)
             if explains and words:
                 nearest = torch.cat(list(map(plan.per_input, plan.parts, words)), 1).amin(
                     1, keepdim=True
                 )
             if self.attempt is not None:
                 served = served.where(_lowest(proved).unsqueeze(1) < self.count, outputs)
-            if not self.is_sure and isinstance(served, Tensor) and skips:
-                _insist(plan.met(served, situation) | (_lowest(proved) == self.count))
+            if not self.is_sure and isinstance(served, Tensor) and dynamic:
+                _insist(plan.met(served, context) | (_lowest(proved) == self.count))
         if self.attempt is None or (as_patched and share is None):
             return served, nearest
         # Unproved and fading regions get what they can, on top of that and never against it.
         attempt, faded_from = self.attempt, None if share is None else served.nan_to_num(0.0)
-        situation = self._situation(attempt, inputs, near)._replace(
-            share=share, faded_from=faded_from
-        )
+        context = self._context(attempt, inputs, near)._replace(share=share, faded_from=faded_from)
 
         def try_all() -> tuple[Tensor]:
             tried = attempt.serve(
-                outputs, situation, self._fallbacks(inputs, near, near, None, False), skips
+                outputs, context, self._fallbacks(inputs, near, near, None, False), dynamic
             )[0]
-            is_good = attempt.met(tried, situation) & wanting.any(1)
+            is_good = attempt.met(tried, context) & wanting.any(1)
             if self.distributions is not None:  # an impossible rule must not spoil them
                 is_good = is_good & _are_distributions(tried, self.distributions)
             if plan is not None:
                 is_good = is_good & (
-                    plan.met(tried, self._situation(plan, inputs, proved))
+                    plan.met(tried, self._context(plan, inputs, proved))
                     | (_lowest(proved) == self.count)
                 )
             return (tried.where(is_good.unsqueeze(1), served),)
 
         wanting = near != proved
-        return if_any(wanting, try_all, (served,), skips)[0], nearest
+        return if_any(wanting, try_all, (served,), dynamic)[0], nearest
 
     def _fallbacks(
         self, inputs: Tensor, region: Tensor, inside: Tensor, patches: Patches | None, is_sure: bool
@@ -291,10 +289,10 @@ class Enforcer:
             return full.where(((first < self.count) & ~is_minimal).unsqueeze(1), outputs)
         plan = self.everything
         assert plan is not None
-        situation = self._situation(plan, inputs, inside)
-        mixed = outputs + plan.share(outputs, full, situation) * (full - outputs)
-        mixed = mixed.where(plan.met(mixed, situation).unsqueeze(1), full)
-        return outputs.where(plan.met(outputs, situation).unsqueeze(1), mixed)
+        context = self._context(plan, inputs, inside)
+        mixed = outputs + plan.share(outputs, full, context) * (full - outputs)
+        mixed = mixed.where(plan.met(mixed, context).unsqueeze(1), full)
+        return outputs.where(plan.met(outputs, context).unsqueeze(1), mixed)
 
     def keeps_proofs(self, outputs: Tensor, inputs: Tensor) -> Tensor:
         """For each row, whether the outputs pass the check of the proved regions that hold it."""
@@ -303,7 +301,7 @@ class Enforcer:
         if self.plan is None:
             return is_free
         return is_free | self.plan.met(
-            outputs, self._situation(self.plan, inputs.nan_to_num(0.0), proved)
+            outputs, self._context(self.plan, inputs.nan_to_num(0.0), proved)
         )
 
     @torch.no_grad()
@@ -320,7 +318,7 @@ class Enforcer:
         first, finite = _lowest(inside), inputs.nan_to_num(0.0)
         plan = self.attempt or self.plan
         assert plan is not None
-        met = plan.met(outputs, self._situation(plan, finite, inside)) | (first == self.count)
+        met = plan.met(outputs, self._context(plan, finite, inside)) | (first == self.count)
         rows = (~(inputs.abs() <= FARTHEST_NAMED)).any(1).nonzero()[:, 0]
         for run in rows.split(max(1, 2**22 // regions.lower.numel())) if len(rows) else ():
             met[run] &= ~regions.leave_unguarded(inputs[run].cpu()).to(met.device)

@@ -27,12 +27,12 @@ class Gate(NamedTuple):
 NO_GATE = Gate()
 
 
-class Gated(NamedTuple):
-    """A clause, as its atoms that name outputs and its gate. A `wish` is aimed at, not checked."""
+class GatedClause(NamedTuple):
+    """A clause, as its atoms that name outputs and its gate. A soft one is no part of a proof."""
 
     atoms: tuple[Inequality, ...]
     gate: Gate
-    is_wish: bool = False
+    is_soft: bool = False
 
 
 class Face(NamedTuple):
@@ -58,7 +58,7 @@ class Pattern(NamedTuple):
 
     Attributes:
         faces: First one for each clause of one atom, in order. Then those of the ORs, each once.
-        clauses: The faces of each. Those with one come first, and the `wishes` first among them.
+        clauses: The faces of each. Those with one come first, and the `soft` ones first among them.
         gates: For each clause, a number that is equal where the gates are. 0 is no gate.
     """
 
@@ -66,7 +66,7 @@ class Pattern(NamedTuple):
     faces: tuple[Face, ...]
     clauses: tuple[tuple[int, ...], ...]
     gates: tuple[int, ...]
-    wishes: int
+    soft: int
     scale: tuple[float, ...]
 
     @property
@@ -84,7 +84,9 @@ class Group(NamedTuple):
     gates: list[Gate]
 
 
-def gated(clauses: Iterable[Clause], condition: int | None, dtype: torch.dtype) -> list[Gated]:
+def gated(
+    clauses: Iterable[Clause], condition: int | None, dtype: torch.dtype
+) -> list[GatedClause]:
     """Clauses that always hold are left out."""
     known: dict[int, Inequality] = {}
     result = []
@@ -92,19 +94,19 @@ def gated(clauses: Iterable[Clause], condition: int | None, dtype: torch.dtype) 
         forms = [known.get(id(a)) or known.setdefault(id(a), inequality(a, dtype)) for a in clause]
         if not any(f.bound > f.least and not (f.outputs or f.inputs or f.peak) for f in forms):
             gate = tuple(f for f in forms if not f.outputs and (f.inputs or f.peak))
-            result.append(Gated(tuple(f for f in forms if f.outputs), Gate(gate, condition)))
+            result.append(GatedClause(tuple(f for f in forms if f.outputs), Gate(gate, condition)))
     return result
 
 
-def probabilities(distributions: Iterable[list[int]], dtype: torch.dtype) -> list[Gated]:
-    """The wish that those outputs are not negative, and add up to 1."""
+def probabilities(distributions: Iterable[list[int]], dtype: torch.dtype) -> list[GatedClause]:
+    """Soft constraints: those outputs are not negative, and add up to 1."""
     atoms = []
     for outputs in distributions:
         atoms += [Atom(((k, -1.0),), (), 0.0, "<=", EXACT) for k in outputs]
         for sign in (1.0, -1.0):
             terms = tuple((k, sign) for k in outputs)
             atoms.append(Atom(terms, (), sign, "==", Written(1, (), (), 1.0)))
-    return [Gated((inequality(atom, dtype),), NO_GATE, True) for atom in atoms]
+    return [GatedClause((inequality(atom, dtype),), NO_GATE, True) for atom in atoms]
 
 
 def outputs_of(atom: Inequality) -> list[int]:
@@ -127,7 +129,7 @@ def connected(sets: Iterable[Sequence[int]]) -> dict[int, int]:
     return {k: root(k) for k in parent}
 
 
-def grouped(clauses: Sequence[Gated]) -> list[tuple[list[int], list[Gated]]]:
+def grouped(clauses: Sequence[GatedClause]) -> list[tuple[list[int], list[GatedClause]]]:
     """The outputs and the clauses of each group. Every clause must name an output."""
     peaks = {atom.peak for clause in clauses for atom in clause.atoms if atom.peak}
     ties = [
@@ -139,7 +141,7 @@ def grouped(clauses: Sequence[Gated]) -> list[tuple[list[int], list[Gated]]]:
         for clause in clauses
     ]
     root = connected([*ties, *(peak.members for peak in peaks)])
-    groups: dict[int, tuple[list[int], list[Gated]]] = defaultdict(lambda: ([], []))
+    groups: dict[int, tuple[list[int], list[GatedClause]]] = defaultdict(lambda: ([], []))
     for k in sorted(root):
         groups[root[k]][0].append(k)
     for clause, named in zip(clauses, ties):
@@ -148,10 +150,10 @@ def grouped(clauses: Sequence[Gated]) -> list[tuple[list[int], list[Gated]]]:
 
 
 def patterned(
-    outputs: list[int], clauses: Sequence[Gated], scale: Sequence[float] | None = None
+    outputs: list[int], clauses: Sequence[GatedClause], scale: Sequence[float] | None = None
 ) -> tuple[Pattern, Group]:
     local = {k: place for place, k in enumerate(outputs)}
-    clauses = sorted(clauses, key=lambda clause: (len(clause.atoms) > 1, not clause.is_wish))
+    clauses = sorted(clauses, key=lambda clause: (len(clause.atoms) > 1, not clause.is_soft))
     atoms = [clause.atoms[0] for clause in clauses if len(clause.atoms) == 1]
     members = [(k,) for k in range(len(atoms))]
     places: dict[Inequality, int] = {}
@@ -178,8 +180,8 @@ def patterned(
     numbers = {NO_GATE: 0}
     gates = tuple(_number(numbers, clause.gate) for clause in clauses)
     sizes = tuple(1.0 if scale is None else scale[k] / scale[outputs[0]] for k in outputs)
-    wishes = sum(clause.is_wish for clause in clauses)
-    pattern = Pattern(len(outputs), faces, tuple(members), gates, wishes, sizes)
+    soft = sum(clause.is_soft for clause in clauses)
+    pattern = Pattern(len(outputs), faces, tuple(members), gates, soft, sizes)
     return pattern, Group(outputs, atoms, [clause.gate for clause in clauses])
 
 

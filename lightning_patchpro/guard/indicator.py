@@ -77,8 +77,8 @@ class Indicator:
         self.by_slot = Picks(lists, self.count) if is_small else None
         self.size = self.size if is_small else 2**40
 
-    def __call__(self, inputs: Tensor, skips: bool) -> Tensor:
-        if self.index is not None and (skips or self.by_slot is None):
+    def __call__(self, inputs: Tensor, dynamic: bool) -> Tensor:
+        if self.index is not None and (dynamic or self.by_slot is None):
             return self._looked_up(inputs)
         assert self.by_slot is not None
         if self.is_constant:

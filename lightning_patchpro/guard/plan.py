@@ -11,13 +11,13 @@ from ..portable import filled
 from ..properties.conditions import Conditions
 from ..properties.outputs import OutputSpace
 from ..properties.regions import Regions
-from .check import Clauses, Gates, Picked, Situation
-from .groups import NO_GATE, Gated, Group, Pattern, gated, grouped, patterned, probabilities
-from .methods.base import FAR, Method, Problem
-from .methods.choosing import method_for
-from .methods.clamp import Clamp, Ranges
-from .methods.decisions import Labels
-from .methods.projector import Projector, equalities
+from .check import BatchContext, Clauses, Gates, Picked
+from .constraints.base import FAR, Method, Problem
+from .constraints.choosing import method_for
+from .constraints.decisions import Labels
+from .constraints.projector import Projector, equalities
+from .constraints.ranges import Range, Ranges
+from .groups import NO_GATE, GatedClause, Group, Pattern, gated, grouped, patterned, probabilities
 from .part import Fallbacks, Part
 
 
@@ -67,17 +67,17 @@ class Plan:
         clauses, slots_of = _shared(given, tabled, dtype, fades)
         tied = space.distributions("cpu")
         is_label = not clauses and _is_one_label(tabled, style)
-        wishes = [] if tied is None or is_label else probabilities(tied.tolist(), dtype)
+        soft = [] if tied is None or is_label else probabilities(tied.tolist(), dtype)
         moving = [clause for clause in clauses if clause.atoms]
-        groups = [g for g in grouped(wishes + moving) if not all(c.is_wish for c in g[1])]
+        groups = [g for g in grouped(soft + moving) if not all(c.is_soft for c in g[1])]
         if tabled:  # a table can name any outputs, so all are one group
             named = {
                 *regions.named_outputs().tolist(),
                 *([] if tied is None else tied.flatten().tolist()),
             }
-            groups = [(sorted(named), wishes + moving)]
+            groups = [(sorted(named), soft + moving)]
         self.gates = Gates(
-            [NO_GATE, *(clause.gate for clause in clauses)][bool(clauses) and not wishes :],
+            [NO_GATE, *(clause.gate for clause in clauses)][bool(clauses) and not soft :],
             inputs,
             slots_of,
             dtype,
@@ -138,15 +138,15 @@ class Plan:
         return Part(places, self.outputs, [*shared, *picked], method, along)
 
     def serve(
-        self, outputs: Tensor, situation: Situation, fallbacks: Fallbacks, skips: bool
+        self, outputs: Tensor, context: BatchContext, fallbacks: Fallbacks, dynamic: bool
     ) -> tuple[Tensor, list[Tensor]]:
         """The outputs, which are finite; and each part's word on whether they are the nearest."""
         outputs = self.finite(outputs)
         if not self.parts:
             return outputs, []
-        situation = self.gates(situation)
+        context = self.gates(context)
         served, nearest = zip(
-            *[part.serve(outputs, situation, fallbacks, skips) for part in self.parts]
+            *[part.serve(outputs, context, fallbacks, dynamic) for part in self.parts]
         )
         columns = [*served, *([outputs.index_select(1, self.kept)] if len(self.kept) else [])]
         whole = columns[0] if len(columns) == 1 else torch.cat(columns, 1)
@@ -158,29 +158,31 @@ class Plan:
             return outputs.nan_to_num(0.0, FAR, -FAR)
         return self.ranges.clamp(outputs, outputs.nan_to_num(0.0))
 
-    def met(self, outputs: Tensor, situation: Situation) -> Tensor:
+    def met(self, outputs: Tensor, context: BatchContext) -> Tensor:
         """`[batch]`: whether the outputs are finite, and pass the check."""
-        situation, outputs = self.gates(situation), outputs.detach()
+        context, outputs = self.gates(context), outputs.detach()
         finite = self.finite(outputs)
         columns = [(finite == outputs).to(self.dtype)]
         columns += [
-            self.per_input(part, part.met(part.own(finite), part.rooms(situation)))
+            self.per_input(part, part.met(part.own(finite), part.right_sides(context)))
             for part in self.parts
         ]
         if len(self.must_open):
             off = (
                 filled(outputs, 0.0, 1)
-                if situation.off is None
-                else situation.off.index_select(1, self.must_open)
+                if context.off is None
+                else context.off.index_select(1, self.must_open)
             )
             columns.append(off)
         return torch.cat(columns, 1).amin(1) > 0.0
 
-    def share(self, start: Tensor, end: Tensor, situation: Situation) -> Tensor:
+    def share(self, start: Tensor, end: Tensor, context: BatchContext) -> Tensor:
         """`[batch, 1]`: how far along the line from `start` to `end` all clauses have come true."""
-        situation = self.gates(situation)
+        context = self.gates(context)
         columns = [
-            self.per_input(part, part.share(part.own(start), part.own(end), part.rooms(situation)))
+            self.per_input(
+                part, part.share(part.own(start), part.own(end), part.right_sides(context))
+            )
             for part in self.parts
         ]
         if self.ranges is not None:
@@ -248,7 +250,7 @@ def _is_one_label(tabled: Tabled, style: Style) -> bool:
 
 def _shared(
     given: Conditioned, tabled: Tabled, dtype: torch.dtype, fades: bool
-) -> tuple[list[Gated], dict[int, list[int]]]:
+) -> tuple[list[GatedClause], dict[int, list[int]]]:
     """The other conditions' clauses, and the slots in which each condition's regions are."""
     regions, listed = given.regions, given.number >= 0
     if tabled:
@@ -291,17 +293,17 @@ def _settled(part: Part, members: list[Group], ends: Tensor) -> bool:
     take. So all that lies between them passes too.
     """
     clauses, method = part.clauses[0], part.method
-    if not isinstance(method, Clamp) or clauses.given is not None or clauses.gate is not None:
+    if not isinstance(method, Range) or clauses.given is not None or clauses.gate is not None:
         return False
-    rooms = part.rooms(Situation(ends.new_zeros(1, 1), None))
-    ranges = method.bounds(rooms[0].limit, None)
+    right_sides = part.right_sides(BatchContext(ends.new_zeros(1, 1), None))
+    ranges = method.bounds(right_sides[0].limit, None)
     found = [(ends[4, :1] if t is None else t).expand(len(members), 1) for t in ranges]
     near = [
         end.clamp(found[2].clamp(max=FAR), found[3].clamp(min=-FAR)).clamp(found[0], found[1])
         for end in (found[0].clamp(min=-FAR), found[1].clamp(max=FAR))
     ]
     tried = [*near, *(end.where(end.abs() < FAR, own) for end, own in zip(found[:2], near))]
-    if not all(part.met(end, rooms).all() for end in tried) or (found[0] > found[1]).any():
+    if not all(part.met(end, right_sides).all() for end in tried) or (found[0] > found[1]).any():
         return False
     ends[:, part.places] = torch.cat(found, 1).T
     return True

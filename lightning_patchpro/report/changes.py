@@ -12,7 +12,7 @@ from ..properties.box_index import in_box
 from ..properties.overlaps import RegionIndex
 from ..properties.regions import Regions
 from ..properties.sampling import UNBOUNDED
-from ..repair.search import batch_size, random_starts
+from ..verification.search import batch_size, random_starts
 from .subject import Subject
 
 

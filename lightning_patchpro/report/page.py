@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..base.digest import content_hash, digest
-from ..checking.checker import Checker
 from ..extras import require
-from ..repair.search import batch_size, worst_points
 from ..terminal import Bar, printable
+from ..verification.checker import Checker
+from ..verification.search import batch_size, worst_points
 from . import changes
 from .pictures import picture
 from .subject import Subject

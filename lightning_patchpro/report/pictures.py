@@ -10,7 +10,7 @@ from torch import Tensor
 from ..extras import require
 from ..properties.regions import NO_LABEL
 from ..properties.sampling import finite_part
-from ..repair.search import batch_size
+from ..verification.search import batch_size
 from .subject import Subject
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..base.network import Base
 from ..properties.regions import Regions
-from ..repair.certificate import Certificate
+from ..verification.certificate import Certificate
 
 
 @dataclass(frozen=True)

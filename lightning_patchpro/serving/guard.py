@@ -19,7 +19,7 @@ from ..properties.outputs import OutputSpace
 from ..properties.overlaps import Overlaps
 from ..properties.regions import CUT_SHORT, Regions, has_shape
 from ..properties.rule import Rule
-from ..repair.certificate import Certificate
+from ..verification.certificate import Certificate
 from .attaching import Handle, attach, changed_rows
 from .explanation import Explanation, distance
 from .export.onnx_file import export_guard
@@ -27,7 +27,7 @@ from .shapes import Shapes
 from .sources import read_properties
 from .storage import folder, saved
 from .storage.files import PathLike, write_file
-from .tracing import NO_TRACING, may_skip, refuse_tracing
+from .tracing import NO_TRACING, is_dynamic, refuse_tracing
 from .trials import trial_outputs, trial_points
 
 CPU = torch.device("cpu")
@@ -223,10 +223,10 @@ class Guard(nn.Module):
         inputs = self._shapes.flat_x(x, y, outputs, is_read=not enforcer.indicator.is_constant)
         if not torch.compiler.is_compiling() and outputs.shape[0] == 0:
             return outputs, inputs, Served(outputs, outputs[:, :1])
-        skips = may_skip(outputs, enforcer.is_cheap, enforcer.size)
+        dynamic = is_dynamic(outputs, enforcer.is_cheap, enforcer.size)
 
         def some(outputs: Tensor, inputs: Tensor) -> Served:
-            return enforcer.serve(outputs, inputs, skips, explains=explains)
+            return enforcer.serve(outputs, inputs, dynamic, explains=explains)
 
         with full_precision(outputs.device, direct_convolutions=False):
             return outputs, inputs, in_turns(some, enforcer.rows_at_a_time, outputs, inputs)

@@ -19,20 +19,20 @@ from ..bounds.capture import training_modules
 from ..bounds.precision import full_precision
 from ..guard import check_dose
 from ..guard.enforcer import Enforcer, Patches, Served, in_turns
+from ..patches import allocation, proof
+from ..patches.repair import Derived, RegionPatches
+from ..patches.verdicts import certify
 from ..properties.arguments import as_float64, check_count
 from ..properties.regions import same_layout
-from ..repair import allocation, proof
-from ..repair.certificate import Certificate, withdrawn
-from ..repair.repair import Derived, RegionPatches
-from ..repair.search import counterexamples
-from ..repair.verdicts import certify
+from ..verification.certificate import Certificate, withdrawn
+from ..verification.search import counterexamples
 from .attaching import Handle, attach, changed_rows
 from .explanation import Explanation, distance
 from .export.onnx_file import export_onnx
 from .record import RepairRecord, enforcer_of, is_cheap, serve
 from .storage import folder, saved
 from .storage.files import PathLike, write_file
-from .tracing import NO_TRACING, may_skip, refuse_tracing
+from .tracing import NO_TRACING, is_dynamic, refuse_tracing
 from .trials import trial_points
 
 _allocating = threading.Lock()
@@ -337,7 +337,9 @@ class RepairedNetwork(Derived):
             return enforcer.serve(plain, points, False)
         repair = self._repair
         record = RepairRecord(repair, self._dose, None, allocated)
-        skips = may_skip(points, is_cheap(record, enforcer) and not self._capacity, enforcer.size)
+        dynamic = is_dynamic(
+            points, is_cheap(record, enforcer) and not self._capacity, enforcer.size
+        )
 
         def some(points: Tensor, plain: Tensor, read: Tensor) -> Served:
             def patches_of(patching: RegionPatches) -> Patches:
@@ -350,7 +352,7 @@ class RepairedNetwork(Derived):
 
                 return Patches(apply, bare if has_further else apply, (points, plain, read))
 
-            return serve(record, enforcer, points, plain, patches_of, skips, explains)
+            return serve(record, enforcer, points, plain, patches_of, dynamic, explains)
 
         return in_turns(some, enforcer.rows_at_a_time, points, plain, read)
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..guard.enforcer import Enforcer, Patches, Proofs, Served
 from ..guard.plan import Style
+from ..patches.allocation import Allocated
+from ..patches.repair import RegionPatches, Repair
 from ..portable import moved
-from ..repair.allocation import Allocated
-from ..repair.certificate import Certificate
-from ..repair.repair import RegionPatches, Repair
+from ..verification.certificate import Certificate
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def serve(
     inputs: Tensor,
     outputs: Tensor,
     patches_of: Callable[[RegionPatches], Patches],
-    skips: bool,
+    dynamic: bool,
     explains: bool = False,
 ) -> Served:
     """The repaired outputs, from flat inputs and the base's outputs: tensors, or symbols."""
@@ -53,13 +53,13 @@ def serve(
     has_patches = repair.base.graph is not None and len(repair.boxes) > 0
     needs_them = dose == "full" or not (repair.projects and enforcer.is_sure)
     patches = patches_of(repair.patching) if has_patches and needs_them else None
-    served = enforcer.serve(outputs, inputs, skips, patches, dose, explains=explains)
+    served = enforcer.serve(outputs, inputs, dynamic, patches, dose, explains=explains)
     if record.allocated is None:
         return served
     patches = patches_of(record.allocated.patching) if has_patches else None
-    barred = enforcer.holding(inputs, skips)[1].float().amin(1) < enforcer.count
+    barred = enforcer.holding(inputs, dynamic)[1].float().amin(1) < enforcer.count
     return served._replace(
-        outputs=record.allocated.serve(served.outputs, inputs, barred, patches, dose, skips)
+        outputs=record.allocated.serve(served.outputs, inputs, barred, patches, dose, dynamic)
     )
 
 

@@ -15,7 +15,7 @@ NO_TRACING = (
 )
 
 
-def may_skip(like: Tensor, is_cheap: bool, size: int) -> bool:
+def is_dynamic(like: Tensor, is_cheap: bool, size: int) -> bool:
     """A look at the data makes a GPU wait for the host, and breaks a compiler's graph. So on the
     CPU we skip, and elsewhere only if doing all the work would cost too much."""
     if _is_exporting():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..properties.regions import Regions
-from ..repair.search import random_starts
+from ..verification.search import random_starts
 
 
 def trial_points(regions: Regions, count: int, whole_numbers: bool = False) -> Tensor:

@@ -14,7 +14,7 @@ from ..properties.arguments import as_radius, check_count, fit_to_inputs
 from ..properties.batches import Batch
 from ..properties.box_index import BoxIndex
 from ..properties.definitions import LocalRobustness
-from ..repair.search import random_starts, worst_points
+from ..verification.search import random_starts, worst_points
 from .batches import deal
 from .fitting import regions_for
 from .ranks import Ranks

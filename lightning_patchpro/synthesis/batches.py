@@ -16,7 +16,7 @@ from torch.utils.data import (
 
 from ..bounds.precision import seeded
 from ..properties.batches import Batch, inputs_of, split_batch
-from ..repair.search import batch_size
+from ..verification.search import batch_size
 from .ranks import Ranks
 
 LARGEST_BATCH = 250

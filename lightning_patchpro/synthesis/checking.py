@@ -9,14 +9,14 @@ from torch import nn
 
 from ..base.frozen import freeze
 from ..base.network import Base
-from ..checking.checker import Checker
-from ..checking.checks import Checks
-from ..checking.findings import Findings
-from ..checking.monotonicity import Slope
 from ..properties.arguments import as_amount
 from ..properties.monotone import Monotone
 from ..serving.sources import read_properties
 from ..terminal import Bar
+from ..verification.checker import Checker
+from ..verification.checks import Checks
+from ..verification.findings import Findings
+from ..verification.monotonicity import Slope
 from .fitting import base_for, regions_for
 
 

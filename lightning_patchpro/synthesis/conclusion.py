@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..base.digest import digest, state_of
-from ..repair import proof
-from ..repair.repair import Repair
-from ..repair.verdicts import certify
+from ..patches import proof
+from ..patches.repair import Repair
+from ..patches.verdicts import certify
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
 from .patches.training import PatchTraining

@@ -10,12 +10,12 @@ from ..base.network import Base
 from ..bounds.backward import centre_and_radius
 from ..guard.anchors.anchors import Anchors
 from ..guard.anchors.finding import find_anchors
+from ..patches.boxes import Boxes
+from ..patches.patches import PatchBank
+from ..patches.repair import RegionPatches, Repair, goals
 from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
 from ..properties.sampling import finite_part
-from ..repair.boxes import Boxes
-from ..repair.patches import PatchBank
-from ..repair.repair import RegionPatches, Repair, goals
 from ..serving.record import RepairRecord
 from .fitting import base_for, regions_for, saved_outputs
 from .options import Options

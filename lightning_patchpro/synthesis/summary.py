@@ -4,11 +4,11 @@ from collections import Counter
 
 import torch
 
+from ..patches.repair import Repair
 from ..properties.regions import CUT_SHORT
-from ..repair.certificate import Certificate
-from ..repair.repair import Repair
 from ..serving.network import RepairedNetwork
 from ..terminal import printable
+from ..verification.certificate import Certificate
 
 
 def verdict(repaired: RepairedNetwork, *, brief: bool = False) -> str:

@@ -13,7 +13,6 @@ from ..base.digest import state_of
 from ..base.frozen import freeze
 from ..bounds.precision import float32_by_default, seeded
 from ..properties.batches import split_batch
-from ..repair.certificate import Certificate
 from ..serving.attaching import Handle
 from ..serving.network import RepairedNetwork
 from ..serving.storage.files import Directory
@@ -24,6 +23,7 @@ from ..synthesis.patches.refinement import solve
 from ..synthesis.ranks import Ranks
 from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
+from ..verification.certificate import Certificate
 from ..zoo.weights import load_weights
 from .folders import log_folder
 

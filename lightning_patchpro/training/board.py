@@ -8,9 +8,9 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from ..properties.regions import NO_LABEL
-from ..repair.search import worst_points
 from ..report.pictures import image_shape
 from ..serving.network import RepairedNetwork
+from ..verification.search import worst_points
 
 SHOWN = 8
 SIDE, CAPTION = 112, 28

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from ..bounds.precision import float32_by_default
-from ..evaluation.measures import Evaluation, table
 from ..properties.batches import split_batch
 from ..serving.storage.files import Directory
 from ..synthesis.ranks import Ranks
 from ..synthesis.task import RepairTask
 from .data import Dealt, Epoch
 from .folders import log_folder
+from .measures import Evaluation, table
 
 AGREED = {"sync_dist": True, "rank_zero_only": True}
 """Logs a value that all ranks already share. Lightning then neither asks for a reduction nor

@@ -11,9 +11,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from ..bounds.precision import float32_by_default
-from ..evaluation.measures import EvaluationSettings, check_settings
 from ..properties.definitions import Property
-from ..repair.certificate import Certificate
 from ..serving.export.onnx_file import export_onnx
 from ..serving.network import RepairedNetwork
 from ..synthesis.adversarial import AdversarialRegions
@@ -27,10 +25,12 @@ from ..synthesis.ranks import Ranks
 from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar
+from ..verification.certificate import Certificate
 from . import board
 from .borrowing import Borrowed, check_trainer
 from .data import Epoch
 from .evaluation_hooks import AGREED, EvaluationHooks
+from .measures import EvaluationSettings, check_settings
 from .refinement import RefinementHooks
 
 

@@ -15,13 +15,13 @@ from ..base.frozen import device_of, tell_device
 from ..bounds.precision import float32_by_default
 from ..metrics.fidelity import FidelityDrawdown
 from ..properties.definitions import Property
-from ..repair.certificate import Certificate
 from ..synthesis.options import Schedule
 from ..synthesis.ranks import Ranks
 from ..synthesis.weights.distance import Change
 from ..synthesis.weights.results import report, summary
 from ..synthesis.weights.training import STEPS, Result, WeightTraining
 from ..terminal import Bar
+from ..verification.certificate import Certificate
 from .borrowing import Borrowed, check_trainer
 from .data import Epoch
 from .evaluation_hooks import AGREED

@@ -23,7 +23,7 @@ def methods(guard):
     ("rule", "given", "nearest", "method"),
     [
         (lambda x, y: abs(y) <= 1, [3, -2, 0.5], [1, -1, 0.5], []),
-        (lambda x, y: y <= x, [3, 0, 9], [1, 0, 0], ["Clamp"]),
+        (lambda x, y: y <= x, [3, 0, 9], [1, 0, 0], ["Range"]),
         (lambda x, y: y[:-1] <= y[1:], [3, 1, 5], [2, 2, 5], ["Isotonic"]),
         (lambda x, y: [y.diff() <= -1, y >= 0], [0, 0, -9], [2, 1, 0], ["Isotonic"]),
         (lambda x, y: y.sum() == x[0], [1, 1, 2], [0, 0, 1], ["Knapsack"]),
@@ -197,7 +197,7 @@ def test_an_anchor_that_stands_in_is_shown(monkeypatch):
         torch.tensor([[0.5, 0.5, 0], [4, 0, 1]]),
     )
     monkeypatch.setattr(
-        "lightning_patchpro.guard.methods.knapsack.Knapsack.__call__", lambda _, y, *__: y / 0
+        "lightning_patchpro.guard.constraints.knapsack.Knapsack.__call__", lambda _, y, *__: y / 0
     )
     found = guard.explain(y)
     assert found.met.all() and found.anchored.tolist() == [False, True]

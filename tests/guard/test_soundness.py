@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import inf, nan, nn
 
 from lightning_patchpro import Guard, LocalRobustness, Rule
-from lightning_patchpro.guard.anchors.demand import Affine, Demand
+from lightning_patchpro.guard.anchors.constraint_set import AffineAnchor, ConstraintSet
 from lightning_patchpro.guard.groups import gated
 from lightning_patchpro.properties.outputs import OutputSpace
 from tests.helpers import linear, mlp, quickly
@@ -252,17 +252,22 @@ def test_a_far_ball_hides_no_other(others):
     assert guard(torch.tensor([[1.0, 0]]).expand(len(centres), 2), x=centres).argmax(1).all()
 
 
-def demand_of(rule):
-    return Demand(gated(rule.condition_on(OutputSpace((3,))), None, torch.float32), torch.float32)
+def constraints_of(rule):
+    return ConstraintSet(
+        gated(rule.condition_on(OutputSpace((3,))), None, torch.float32), torch.float32
+    )
 
 
 def test_an_anchors_room_by_hand():
     """y = 1 - 2 x against y + x < 2 on [0, 3]: the worst is at x = 0, with 1 to spare."""
-    demand, box = demand_of(Rule(lambda x, y: y[0] + x < 2, [0], [3])), torch.tensor([[0.0], [3]])
-    anchor = Affine(torch.ones(3), torch.full((3, 1), -2.0), torch.zeros(3, 1).long())
-    assert 1 - 1e-5 < demand.room(anchor, *box) < 1
+    constraints, box = (
+        constraints_of(Rule(lambda x, y: y[0] + x < 2, [0], [3])),
+        torch.tensor([[0.0], [3]]),
+    )
+    anchor = AffineAnchor(torch.ones(3), torch.full((3, 1), -2.0), torch.zeros(3, 1).long())
+    assert 1 - 1e-5 < constraints.margin(anchor, *box) < 1
     anchor.slope.fill_(-0.5)  # now at x = 3: 1 - 1.5 + 3 = 2.5
-    assert -0.5 - 1e-4 < demand.room(anchor, *box) < -0.5
+    assert -0.5 - 1e-4 < constraints.margin(anchor, *box) < -0.5
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1e-20, 1, 1e15]))
@@ -271,12 +276,12 @@ def test_an_anchor_with_room_passes_the_check_in_float32(seed, scale):
     torch.manual_seed(seed)
     w, v, lower = torch.randn(3), torch.randn(2), scale * torch.randn(2)
     upper, limit = lower + scale * torch.rand(2), 0.0
-    anchor = Affine(scale * torch.randn(3), torch.randn(3, 2), torch.arange(2).expand(3, 2))
+    anchor = AffineAnchor(scale * torch.randn(3), torch.randn(3, 2), torch.arange(2).expand(3, 2))
     for _ in range(9):
         rule = Rule(lambda x, y, b=limit: y @ w + x @ v < b, lower, upper)
-        if 0 < (room := demand_of(rule).room(anchor, lower, upper)) < 1e-6 * scale:
+        if 0 < (margin := constraints_of(rule).margin(anchor, lower, upper)) < 1e-6 * scale:
             break
-        limit += 2e-7 * scale - room
-    assert 0 < room < 1e-6 * scale
+        limit += 2e-7 * scale - margin
+    assert 0 < margin < 1e-6 * scale
     points = torch.where(torch.rand(50, 2) < 0.5, lower, upper)
     assert Guard(rule, 3).meets(anchor.value + points @ anchor.slope.T, x=points).all()

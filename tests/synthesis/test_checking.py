@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from torch import inf, nn
 
 from lightning_patchpro import LocalRobustness, Rule, check, read_network, read_vnnlib
-from lightning_patchpro.checking import checker as checking
 from lightning_patchpro.formats.onnx.runner import run_onnx
 from lightning_patchpro.synthesis.checking import checker_for
+from lightning_patchpro.verification import checker as checking
 from tests.helpers import clause_violation, linear, mlp, unboundable, wiggle
 
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from lightning_patchpro.repair import proof
-from lightning_patchpro.repair.patches import PatchBank
+from lightning_patchpro.patches import proof
+from lightning_patchpro.patches.patches import PatchBank
 from lightning_patchpro.synthesis.options import Options
 from lightning_patchpro.synthesis.patches.training import HEADROOM
 from lightning_patchpro.synthesis.ranks import Ranks

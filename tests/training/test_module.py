@@ -25,7 +25,7 @@ from lightning_patchpro import (
     SafetyProperty,
     unified,
 )
-from lightning_patchpro.repair.proof import BaseBound
+from lightning_patchpro.patches.proof import BaseBound
 from tests.helpers import (
     QUIET,
     assert_robust,
@@ -227,11 +227,11 @@ def test_ctrl_c_leaves_a_usable_repair_with_a_true_certificate():
 @pytest.mark.parametrize("options", [{}, {"patch_widths": [4]}, {"feature_layer": "auto"}])
 def test_no_tensor_is_made_on_the_default_device(options):
     """With `meta` as the default, a tensor made without a device cannot meet the real ones."""
-    from lightning_patchpro.evaluation.measures import Evaluation, check_settings
     from lightning_patchpro.synthesis.options import Options, Schedule
     from lightning_patchpro.synthesis.patches.refinement import solve
     from lightning_patchpro.synthesis.ranks import Ranks
     from lightning_patchpro.synthesis.task import RepairTask
+    from lightning_patchpro.training.measures import Evaluation, check_settings
 
     layers = [
         nn.Conv2d(1, 2, 2, 2, 1),

@@ -11,7 +11,7 @@ from ...properties.rounding import FLOOR, UNIT, gamma
 from ..builder import Builder, Unsupported, rule
 from ..trace import Traced
 from .arithmetic import Scale, add_node, weighted_sum
-from .base import Boxes, OnnxWriter, Operator, Range, Relaxation, Share
+from .base import Boxes, Handover, OnnxWriter, Operator, Range, Relaxation
 
 
 class Activation(Operator):
@@ -77,7 +77,7 @@ class Activation(Operator):
                 return [(absolute * half[boxes]).addcmul(rows, mean[boxes])]
             return [absolute.mul_(half[boxes]).addcmul_(rows, mean[boxes])]
 
-        shares = [Share(mean[:, 0], half[:, 0])]
+        shares = [Handover(mean[:, 0], half[:, 0])]
         return Relaxation(Range(lower, upper, (high + low) / 2), gap, pull, shares)
 
     def chord(self, left: Tensor, right: Tensor) -> Tensor:

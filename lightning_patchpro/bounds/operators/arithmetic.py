@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..builder import Builder, Unsupported, rule
 from ..trace import Traced
-from .base import Affine, Boxes, OnnxWriter, Share
+from .base import Affine, Boxes, Handover, OnnxWriter
 
 
 class Scale(Affine):
@@ -31,8 +31,8 @@ class Scale(Affine):
     def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         return [rows * self.factor]
 
-    def shares(self) -> Sequence[Share]:
-        return [Share(self.factor[None])]
+    def shares(self) -> Sequence[Handover]:
+        return [Handover(self.factor[None])]
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return write("Mul", inputs[0], self.factor)
@@ -50,8 +50,8 @@ class Shift(Affine):
     def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         return [rows]
 
-    def shares(self) -> Sequence[Share]:
-        return [Share()]
+    def shares(self) -> Sequence[Handover]:
+        return [Handover()]
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return inputs[0]
@@ -69,8 +69,8 @@ class Add(Affine):
     def pull(self, rows: Tensor, absolute: Tensor | None, boxes: Boxes) -> Sequence[Tensor]:
         return [rows, rows]
 
-    def shares(self) -> Sequence[Share]:
-        return [Share(), Share()]
+    def shares(self) -> Sequence[Handover]:
+        return [Handover(), Handover()]
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return write("Add", *inputs)

@@ -41,7 +41,7 @@ Pull = Callable[[Tensor, Tensor | None, Boxes], Sequence[Tensor]]
 and which boxes they belong to. Returns rows over each input. It must not change the rows."""
 
 
-class Share(NamedTuple):
+class Handover(NamedTuple):
     """A pull as a table: coefficient `a` of a neuron hands on `a * mean + |a| * half`.
 
     It goes to the same neuron of the input, or to `members`. Each is `[boxes or 1, neurons]`, or
@@ -58,7 +58,7 @@ class Relaxation:
     output: Range
     gap: Tensor | None  # [boxes, neurons]
     pull: Pull
-    shares: Sequence[Share] = ()  # one for each input, if windowed rows can pass
+    shares: Sequence[Handover] = ()  # one for each input, if windowed rows can pass
 
 
 class OnnxWriter(Protocol):
@@ -123,7 +123,7 @@ class Affine(Operator):
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         raise NotImplementedError
 
-    def shares(self) -> Sequence[Share]:
+    def shares(self) -> Sequence[Handover]:
         return ()
 
     def matrix_rows(self, neurons: Tensor) -> Tensor | None:

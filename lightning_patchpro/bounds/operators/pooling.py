@@ -8,7 +8,7 @@ from torch import Tensor
 from ...properties.rounding import FLOOR, gamma
 from ..builder import Builder, Unsupported, rule
 from ..trace import Traced
-from .base import Boxes, OnnxWriter, Operator, Range, Relaxation, Share
+from .base import Boxes, Handover, OnnxWriter, Operator, Range, Relaxation
 from .selection import WindowSum
 
 SHORT_AXIS = 2048
@@ -59,7 +59,7 @@ class MaxPool(Operator):
             return [pulled.scatter_add_(2, leader[boxes, None].expand_as(shares), shares)]
 
         output = Range(lower, upper.maximum(rival), (high + centre) / 2)
-        return Relaxation(output, gap, pull, [Share(mean, half, leader[:, None])])
+        return Relaxation(output, gap, pull, [Handover(mean, half, leader[:, None])])
 
     def to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return write("ReduceMax", write("Gather", inputs[0], self.index, axis=1), [2], keepdims=0)

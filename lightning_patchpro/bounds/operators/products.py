@@ -11,7 +11,7 @@ from ..builder import Builder, Unsupported, rule
 from ..trace import Traced
 from .activations import Sigmoid
 from .arithmetic import scaled
-from .base import Boxes, OnnxWriter, Operator, Range, Relaxation, Share
+from .base import Boxes, Handover, OnnxWriter, Operator, Range, Relaxation
 from .curves import Silu, Square
 
 
@@ -65,7 +65,7 @@ class Product(Operator):
                 for mean, half in slopes
             ]
 
-        return Relaxation(Range(lower, upper, centre), gap, pull, [Share(*s) for s in slopes])
+        return Relaxation(Range(lower, upper, centre), gap, pull, [Handover(*s) for s in slopes])
 
     def to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         return write("Mul", *inputs)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .base import Affine, Boxes, OnnxWriter, Share
+from .base import Affine, Boxes, Handover, OnnxWriter
 
 
 class WindowSum(Affine):
@@ -38,8 +38,8 @@ class WindowSum(Affine):
         pulled = rows.new_zeros(*rows.shape[:2], self.inputs)
         return [pulled.scatter_add_(2, self.index.flatten().expand_as(shares), shares)]
 
-    def shares(self) -> Sequence[Share]:
-        return [Share(self.weight.t()[None], members=self.index.t()[None])]
+    def shares(self) -> Sequence[Handover]:
+        return [Handover(self.weight.t()[None], members=self.index.t()[None])]
 
     def product_to_onnx(self, write: OnnxWriter, *inputs: str) -> str:
         terms = write("Mul", write("Gather", inputs[0], self.index, axis=1), self.weight)

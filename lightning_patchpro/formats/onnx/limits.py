@@ -16,7 +16,7 @@ MAX_COMPUTED = 2**30
 _TYPES = {"float32": 1, "uint8": 2, "int8": 3, "int32": 6, "int64": 7, "bool": 9, "float64": 11}
 
 
-class Budget:
+class NodeBudget:
     """What is left of `MAX_COMPUTED`. A node's results are sized before it runs, where possible."""
 
     def __init__(self, model: Any, allowed: int) -> None:

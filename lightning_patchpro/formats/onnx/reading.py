@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .graph import opset_of, reads, subgraphs
-from .limits import Budget
+from .limits import NodeBudget
 from .nodes import OnnxNode, RuntimeNode, TorchNode, tensor_of
 
 _RANDOM = ("Random", "Bernoulli", "Multinomial")
@@ -53,7 +53,7 @@ class Reading:
         self.shapes = {name: x.shape for name, x in inputs.items()}
         self._stored: dict[str, Any] = {}
         self._varying: set[str] = set()
-        self._values, self._budget = dict(inputs), Budget(model, allowed)
+        self._values, self._budget = dict(inputs), NodeBudget(model, allowed)
         nodes = {position: model.graph.node[position] for position in positions}
         self._last_read = {name: k for k, node in nodes.items() for name in reads(node)}
         self._last_read.update(dict.fromkeys(outputs, -1))

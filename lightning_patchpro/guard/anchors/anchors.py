@@ -71,11 +71,11 @@ class Anchors(nn.Module):
     def evaluator(self, dtype: torch.dtype) -> "Evaluator":
         return Evaluator(self, dtype)
 
-    def room(self, anchor: Tensor, regions: Regions, target: Tensor, within: Tensor) -> Tensor:
+    def margin(self, anchor: Tensor, regions: Regions, target: Tensor, within: Tensor) -> Tensor:
         """By how much each anchor meets the table's condition for its `target`, where that region
         meets the region `within`. If positive, it passes the check at every input there.
 
-        This is the quick proof, of many constant anchors at once: see `Demand` for any other.
+        This is the quick proof, of many constant anchors at once. `ConstraintSet` proves others.
         All must be on the CPU, as it is computed in float64.
         """
         result = torch.zeros(len(anchor), dtype=torch.float64, device="cpu")

@@ -8,12 +8,12 @@ import torch
 
 from ...properties.inequalities import Inequality
 from ...properties.rounding import unit
-from ..groups import NO_GATE, Gated, outputs_of, patterned, probabilities
-from ..methods.decisions import choice_of
+from ..constraints.decisions import choice_of
+from ..groups import NO_GATE, GatedClause, outputs_of, patterned, probabilities
+from .constraint_set import AffineAnchor
 from .cover import Case, Cover
-from .demand import Affine
 from .guesses import along_null_space
-from .solver import Face, GaveUp, Solution, candidates
+from .solver import BoxedAtom, GaveUp, Solution, candidates
 
 MAX_WORK = 500_000
 """Conditions handed to the solver in all, with 20 more for each call: a minute or two."""
@@ -21,10 +21,10 @@ MAX_WORK = 500_000
 MOST_RIVALS = 50_000
 CROWDED = "too many regions with coupled conditions overlap. Merge some, or part their boxes"
 
-Boxed = list[tuple[Gated, torch.Tensor, torch.Tensor]]
+Boxed = list[tuple[GatedClause, torch.Tensor, torch.Tensor]]
 
 
-class Cases:
+class CaseSolver:
     def __init__(self, cover: Cover) -> None:
         self.cover, self.work = cover, 0
         self.known: dict[object, Solution | None] = {}
@@ -37,7 +37,9 @@ class Cases:
         """One anchor for many groups, which is quicker than one for each."""
         if len(self.cover.groups) > 2 and self.cover.all_meet(whole.members):
             with suppress(GaveUp):
-                if not any(demand.peaks for demand, _, _ in self.cover.demands(whole)):
+                if not any(
+                    constraints.peaks for constraints, _, _ in self.cover.constraint_sets(whole)
+                ):
                     return self.solve(whole)
         return None
 
@@ -49,13 +51,13 @@ class Cases:
         named = self.cover.named_inputs(case) > 0
         key = frozenset(
             (id(d), *(tuple(end[named].tolist()) for end in box))
-            for d, *box in self.cover.demands(case)
+            for d, *box in self.cover.constraint_sets(case)
         )
         if key not in self.known:
             clauses = [
                 (clause, lower, upper)
-                for demand, lower, upper in self.cover.demands(case)
-                for clause in demand.still_on(lower, upper)
+                for constraints, lower, upper in self.cover.constraint_sets(case)
+                for clause in constraints.still_on(lower, upper)
             ]
             self.known[key] = next(
                 (s for s in self._candidates(case, clauses) if self._passes(s, case)), None
@@ -78,8 +80,8 @@ class Cases:
             f"no anchor was found{f' for the overlap of {names}' * (len(members) > 1)}: {reason}.",
         )
 
-    def faces(self, case: Case, clauses: Boxed) -> list[list[Face]]:
-        """For the solver, with the wish for probabilities, and with each peak as an OR."""
+    def faces(self, case: Case, clauses: Boxed) -> list[list[BoxedAtom]]:
+        """For the solver, with the soft constraints of a softmax, and with each peak as an OR."""
         tied = self.cover.space.distributions("cpu")
         named = {k for clause, _, _ in clauses for atom in clause.atoms for k in outputs_of(atom)}
         own = [
@@ -87,7 +89,7 @@ class Cases:
             for one in ([] if tied is None else tied.tolist())
             if case.group is None or not named.isdisjoint(one)
         ]
-        wishes = [(wish, case.lower, case.upper) for wish in probabilities(own, self.cover.dtype)]
+        soft = [(one, case.lower, case.upper) for one in probabilities(own, self.cover.dtype)]
         if sum(len(a.peak.members) for c, _, _ in clauses for a in c.atoms if a.peak) > MOST_RIVALS:
             raise GaveUp(
                 "its decisions are too many to search beside other limits. Leave out the limits on "
@@ -95,16 +97,16 @@ class Cases:
             )
         return [
             [
-                Face(form, lower.numpy(), upper.numpy())
+                BoxedAtom(form, lower.numpy(), upper.numpy())
                 for atom in clause.atoms
                 for form in _written_out(atom)
             ]
-            for clause, lower, upper in clauses + wishes
+            for clause, lower, upper in clauses + soft
         ]
 
     def _passes(self, solution: Solution, case: Case) -> bool:
         anchors = affine([solution], self.cover.space.size, self.cover.dtype)
-        return self.cover.room(Affine(*(part[0] for part in anchors)), case) > 0
+        return self.cover.margin(AffineAnchor(*(part[0] for part in anchors)), case) > 0
 
     def _candidates(self, case: Case, clauses: Boxed) -> Iterator[Solution]:
         if not all(clause.atoms for clause, _, _ in clauses):
@@ -125,7 +127,7 @@ class Cases:
         yield from along_null_space(faces)
 
 
-def decided(clauses: Sequence[Gated]) -> tuple[bool, Solution | None]:
+def decided(clauses: Sequence[GatedClause]) -> tuple[bool, Solution | None]:
     """Whether the clauses with peaks, or else all, are strict bans on decisions; and if so, a path
     that none of them bans."""
     clauses = [c for c in clauses if all(atom.peak for atom in c.atoms)] or clauses
@@ -177,7 +179,7 @@ def fewest(members: tuple[int, ...], fails: Callable[[tuple[int, ...]], bool]) -
     return members
 
 
-def affine(solutions: list[Solution], outputs: int, dtype: torch.dtype) -> Affine:
+def affine(solutions: list[Solution], outputs: int, dtype: torch.dtype) -> AffineAnchor:
     """As tensors, each with a first axis for the solutions."""
     values, slopes = [[0.0] * outputs for _ in solutions], defaultdict(list)
     for number, solution in enumerate(solutions):
@@ -191,4 +193,4 @@ def affine(solutions: list[Solution], outputs: int, dtype: torch.dtype) -> Affin
     for place, pairs in slopes.items():
         both[place][: len(pairs)] = both.new_tensor(pairs)
     value = both.new_tensor(values).view(len(solutions), outputs)
-    return Affine(value.to(dtype), both[..., 1].to(dtype), both[..., 0].long())
+    return AffineAnchor(value.to(dtype), both[..., 1].to(dtype), both[..., 0].long())

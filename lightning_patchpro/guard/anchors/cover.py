@@ -16,10 +16,10 @@ from torch import Tensor
 from ...properties.outputs import OutputSpace
 from ...properties.overlaps import Overlaps
 from ...properties.regions import Regions
-from ..groups import Gated, Pattern, gated, grouped, patterned, probabilities
+from ..groups import GatedClause, Pattern, gated, grouped, patterned, probabilities
 from .anchors import OVERFLOW, Anchors
-from .demand import TIE, Affine, Demand
-from .ranges import clamp_room
+from .constraint_set import TIE, AffineAnchor, ConstraintSet
+from .ranges import clamp_margin
 from .self_proving import is_exact_range, is_mask, mask_allows_one, range_is_open
 
 MAX_CASES = 1024
@@ -59,7 +59,7 @@ class Cover:
             cache(self._sorted),
             cache(lambda k: is_mask(self.groups[k][1])),
         )
-        self._demands: dict[tuple[int, int | None], Demand] = {}
+        self._constraint_sets: dict[tuple[int, int | None], ConstraintSet] = {}
 
     def present(self) -> Overlaps:
         return self.overlaps.among(self.included, self.regions.label.new_tensor(self.identity))
@@ -76,17 +76,19 @@ class Cover:
             self.present().leader == torch.arange(len(self.included), device="cpu")
         )
 
-    def room_at_once(self, anchors: Anchors) -> Tensor:
+    def margin_at_once(self, anchors: Anchors) -> Tensor:
         """By how much the first anchor, or else the clamp, meets all goals of a leading region."""
         owner, target = self.goals()
-        room = torch.full((len(self.regions),), -torch.inf, dtype=torch.float64, device="cpu")
+        margin = torch.full((len(self.regions),), -torch.inf, dtype=torch.float64, device="cpu")
         has_one = torch.isin(owner, anchors.owner)
         owner, target = owner[has_one], target[has_one]
-        each = anchors.room(torch.searchsorted(anchors.owner, owner), self.regions, target, owner)
-        room = room.scatter_reduce(0, owner, each, "amin", include_self=False)
-        if self.space.softmax is not None or (room > 0)[self.leading()].all():
-            return room
-        return room.where(room > 0, clamp_room(self.regions.table, self.present(), self.included))
+        each = anchors.margin(torch.searchsorted(anchors.owner, owner), self.regions, target, owner)
+        margin = margin.scatter_reduce(0, owner, each, "amin", include_self=False)
+        if self.space.softmax is not None or (margin > 0)[self.leading()].all():
+            return margin
+        return margin.where(
+            margin > 0, clamp_margin(self.regions.table, self.present(), self.included)
+        )
 
     @cached_property
     def groups(self) -> list[tuple[list[int], Pattern]]:
@@ -99,37 +101,37 @@ class Cover:
         clauses = [
             clause._replace(gate=clause.gate._replace(condition=number))
             for number, region in examples.items()
-            for clause in self.demand(region, None).clauses
+            for clause in self.constraints(region, None).clauses
             if clause.atoms
         ]
         tied = self.space.distributions("cpu")
-        wishes = [] if tied is None else probabilities(tied.tolist(), self.dtype)
-        found = [*grouped(wishes + clauses), ([], [])]
+        soft = [] if tied is None else probabilities(tied.tolist(), self.dtype)
+        found = [*grouped(soft + clauses), ([], [])]
         return [(outputs, patterned(outputs, own)[0]) for outputs, own in found]
 
-    def demand(self, region: int, group: int | None) -> Demand:
-        if (key := (self.identity[region], group)) not in self._demands:
+    def constraints(self, region: int, group: int | None) -> ConstraintSet:
+        if (key := (self.identity[region], group)) not in self._constraint_sets:
             if group is None:
                 clauses = gated(self.regions.clauses(region), None, self.dtype)
             else:
                 clauses = self._by_group(region).get(group, [])
-            self._demands[key] = Demand(clauses, self.dtype)
-        return self._demands[key]
+            self._constraint_sets[key] = ConstraintSet(clauses, self.dtype)
+        return self._constraint_sets[key]
 
-    def demands(self, case: Case) -> Iterator[tuple[Demand, Tensor, Tensor]]:
+    def constraint_sets(self, case: Case) -> Iterator[tuple[ConstraintSet, Tensor, Tensor]]:
         """Each member's, with the part of the case's box that it holds."""
         for k in case.members:
             lower, upper = (
                 self.regions.lower[k].maximum(case.lower),
                 self.regions.upper[k].minimum(case.upper),
             )
-            yield self.demand(k, case.group), lower, upper
+            yield self.constraints(k, case.group), lower, upper
 
-    def room(self, anchor: Affine, case: Case) -> float:
+    def margin(self, anchor: AffineAnchor, case: Case) -> float:
         """By how much the anchor meets all of a case."""
         least = torch.inf
-        for demand, lower, upper in self.demands(case):
-            if (least := min(least, demand.room(anchor, lower, upper))) <= 0:
+        for constraints, lower, upper in self.constraint_sets(case):
+            if (least := min(least, constraints.margin(anchor, lower, upper))) <= 0:
                 break
         return least
 
@@ -139,7 +141,11 @@ class Cover:
         outputs, pattern = self.groups[case.group]
         if not outputs or not (is_exact_range(pattern) or self._is_mask(case.group)):
             return False
-        clauses = [c for demand, *box in self.demands(case) for c in demand.still_on(*box)]
+        clauses = [
+            c
+            for constraints, *box in self.constraint_sets(case)
+            for c in constraints.still_on(*box)
+        ]
         if is_exact_range(pattern):
             return range_is_open(clauses, case.lower, case.upper)
         allows, threshold = mask_allows_one(clauses, pattern)
@@ -189,17 +195,19 @@ class Cover:
     def named_inputs(self, case: Case) -> Tensor:
         """Per input, the largest weight that the members' conditions give it."""
         weights = torch.zeros(len(case.lower), dtype=torch.float64, device="cpu")
-        for demand in {self.demand(k, case.group) for k in case.members}:
-            weights.scatter_reduce_(0, demand.direct.index, demand.direct.weight.abs(), "amax")
-            for peak, of_outputs in demand.peaks:
+        for constraints in {self.constraints(k, case.group) for k in case.members}:
+            weights.scatter_reduce_(
+                0, constraints.direct.index, constraints.direct.weight.abs(), "amax"
+            )
+            for peak, of_outputs in constraints.peaks:
                 weights[[] if of_outputs else list(peak.members)] = 1
         return weights
 
     def by_threshold(self, case: Case) -> list[Case]:
         """The two sides of a threshold on one input that lets a clause off. They share no point."""
-        for demand, lower, upper in self.demands(case):
+        for constraints, lower, upper in self.constraint_sets(case):
             for atom in (
-                atom for clause in demand.still_on(lower, upper) for atom in clause.gate.atoms
+                atom for clause in constraints.still_on(lower, upper) for atom in clause.gate.atoms
             ):
                 if atom.is_exact and len(atom.inputs) == 1:
                     axis, sign, _ = atom.inputs[0]
@@ -211,9 +219,9 @@ class Cover:
                         return self._halves(case, axis, first, last)
         return []
 
-    def _sorted(self, region: int) -> dict[int, list[Gated]]:
+    def _sorted(self, region: int) -> dict[int, list[GatedClause]]:
         group_of, found = self._group_of, defaultdict(list)
-        for clause in self.demand(region, None).clauses:
+        for clause in self.constraints(region, None).clauses:
             found[
                 group_of[clause.atoms[0].outputs[0][0]] if clause.atoms else len(self.groups) - 1
             ].append(clause)
@@ -305,13 +313,13 @@ def prove_anchors(
     """In the type of the anchors. A region that fails is simply left out. Each of the others
     answers for all later ones, so leaving one out takes nothing from them."""
     cover = Cover(regions, overlaps, anchors.claimed, space, anchors.value.dtype)
-    margins = cover.room_at_once(anchors)
+    margins = cover.margin_at_once(anchors)
     for owner in (cover.leading() & ~(margins > 0)).nonzero()[:, 0].tolist():
         own = [
-            Affine(anchors.value[k], anchors.slope[k], anchors.column[k])
+            AffineAnchor(anchors.value[k], anchors.slope[k], anchors.column[k])
             for k in (anchors.owner == owner).nonzero()[:, 0]
         ]
-        margins[owner] = _least_room(cover, owner, own) if own else -torch.inf
+        margins[owner] = _least_margin(cover, owner, own) if own else -torch.inf
     margins = margins[cover.present().leader]  # whose anchors serve all of its crowd
     notes = (
         f"{regions.title(k)}: no output is right where the largest input of its mask is just "
@@ -322,20 +330,20 @@ def prove_anchors(
     return AnchorProof(margins.clamp(max=OVERFLOW).float(), tuple(notes))
 
 
-def _least_room(cover: Cover, owner: int, anchors: list[Affine]) -> float:
-    rooms: list[float] = []
+def _least_margin(cover: Cover, owner: int, anchors: list[AffineAnchor]) -> float:
+    margins: list[float] = []
     whole = cover.whole(owner)
-    if (room := cover.room(anchors[0], whole)) > 0:
-        return room
+    if (margin := cover.margin(anchors[0], whole)) > 0:
+        return margin
 
     def is_served(case: Case) -> bool:
         if cover.proves_itself(case):
-            rooms.append(TIE)
+            margins.append(TIE)
             return True
-        turn = len(rooms) % len(anchors)  # they were found in this order
-        each = (cover.room(anchor, case) for anchor in anchors[turn:] + anchors[:turn])
-        rooms.extend(found := list(islice((room for room in each if room > 0), 1)))
+        turn = len(margins) % len(anchors)  # they were found in this order
+        each = (cover.margin(anchor, case) for anchor in anchors[turn:] + anchors[:turn])
+        margins.extend(found := list(islice((margin for margin in each if margin > 0), 1)))
         return bool(found)
 
     is_covered = all(cover.gap(start, is_served) is None for start in cover.by_groups(whole))
-    return min(rooms, default=TIE) if is_covered else -torch.inf
+    return min(margins, default=TIE) if is_covered else -torch.inf

@@ -7,7 +7,7 @@ from ...properties.outputs import OutputSpace
 from ...properties.overlaps import Overlaps
 from ...properties.regions import Regions
 from .anchors import Anchors
-from .cases import Cases, affine
+from .cases import CaseSolver, affine
 from .cover import Case, Cover
 from .guesses import guesses
 from .reasons import NO_ANCHOR, why_not
@@ -32,7 +32,7 @@ def find_anchors(
         settled: `[regions]`: those that an earlier repair proved. A newcomer gives way to them.
     """
     cover = Cover(regions, overlaps, torch.ones_like(regions.label, dtype=torch.bool), space, dtype)
-    cases = Cases(cover)
+    cases = CaseSolver(cover)
     reasons: dict[int, str] = {}
     points: dict[int, Tensor] = {}
     while True:
@@ -41,7 +41,7 @@ def find_anchors(
         owner = included.nonzero()[:, 0]
         guessed = Anchors.constant(owner, guesses(cover, space)[owner].to(dtype), included)
         solved: dict[int, list[Solution]] = {}
-        wanting = cover.leading() & ~(cover.room_at_once(guessed) > 0)
+        wanting = cover.leading() & ~(cover.margin_at_once(guessed) > 0)
         for region in wanting.nonzero()[:, 0].tolist():
             while included[region] and region not in solved:
                 try:
@@ -56,7 +56,7 @@ def find_anchors(
             return _gathered(guessed, solved, reasons, points)
 
 
-def _solutions(cases: Cases, owner: int) -> list[Solution]:
+def _solutions(cases: CaseSolver, owner: int) -> list[Solution]:
     """The region's anchors. The k-th holds the k-th solution of each group of outputs."""
     cover = cases.cover
     whole = cover.whole(owner)
@@ -69,7 +69,7 @@ def _solutions(cases: Cases, owner: int) -> list[Solution]:
     ]
 
 
-def _of_group(cases: Cases, start: Case) -> list[Solution]:
+def _of_group(cases: CaseSolver, start: Case) -> list[Solution]:
     cover = cases.cover
     found: dict[int, Solution] = {}
 

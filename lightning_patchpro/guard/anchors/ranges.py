@@ -10,13 +10,13 @@ from torch import Tensor
 from ...properties.overlaps import Overlaps
 from ...properties.rounding import FLOOR
 from ...properties.table import ConditionTable
-from ..methods.base import FAR
+from ..constraints.base import FAR
 
 LANDING = 5.0
 """The ends of a clamp lie within this many rounding margins of their limits."""
 
 
-def clamp_room(table: ConditionTable, overlaps: Overlaps, included: Tensor) -> Tensor:
+def clamp_margin(table: ConditionTable, overlaps: Overlaps, included: Tensor) -> Tensor:
     """Per region, the room that the clamp has wherever it is the first. All on the CPU, and
     the overlaps are those among the included regions.
 
@@ -39,8 +39,8 @@ def clamp_room(table: ConditionTable, overlaps: Overlaps, included: Tensor) -> T
     (earlier, later), paired = overlaps.differing(overlaps.same), own.clone()
     step = max(1, 2**21 // table.outputs)
     for first, second in zip(earlier.split(step), later.split(step)):
-        room = (high[first].minimum(high[second]) - low[first].maximum(low[second])).amin(1)
-        paired.scatter_reduce_(0, first, room.minimum(own[second]), "amin")
+        margin = (high[first].minimum(high[second]) - low[first].maximum(low[second])).amin(1)
+        paired.scatter_reduce_(0, first, margin.minimum(own[second]), "amin")
     # The later regions that hold an input with it must also suit each other.
     return paired.scatter_reduce(0, earlier, paired[leader[later]], "amin") / 2
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...properties.inequalities import Inequality
 from ...properties.sampling import finite_part
 from .anchors import NARROW
-from .cases import Boxed, Cases, decided, fewest
+from .cases import Boxed, CaseSolver, decided, fewest
 from .cover import VAST, Case, Cover
 from .solver import Solution, refute
 
@@ -22,7 +22,7 @@ NO_ANCHOR = (
 Fault = tuple[tuple[int, ...], str, Tensor | None]
 
 
-def why_not(cases: Cases, case: Case) -> Fault | None:
+def why_not(cases: CaseSolver, case: Case) -> Fault | None:
     """The members at fault, the reason, and an input that shows it. None if a split may help."""
     cover, needs = cases.cover, []
     if not cover.all_meet(case.members) or cover.by_threshold(case):
@@ -59,11 +59,11 @@ def why_not(cases: Cases, case: Case) -> Fault | None:
     return *cases.blame(needs[0][0], f"it leaves less room than {kind} {NARROW} {advice}"), None
 
 
-def _refuted(cases: Cases, case: Case) -> tuple[bool, Solution | None]:
+def _refuted(cases: CaseSolver, case: Case) -> tuple[bool, Solution | None]:
     clauses: Boxed = [
         (clause, lower, upper)
-        for demand, lower, upper in cases.cover.demands(case)
-        for clause in demand.clauses
+        for constraints, lower, upper in cases.cover.constraint_sets(case)
+        for clause in constraints.clauses
         if not any(_may_hold(atom, case.lower) for atom in clause.gate.atoms)
     ]
     if not all(clause.atoms for clause, _, _ in clauses):
@@ -88,8 +88,8 @@ def _may_hold(atom: Inequality, point: Tensor) -> bool:
 def _allowance(cover: Cover, case: Case, solution: Solution) -> float:
     """The most that rounding asks of an atom which the solution meets, but not by that much."""
     most = 0.0
-    for demand, point, _ in cover.demands(case):
-        for atom in (atom for atom in demand.atoms if atom.outputs and not atom.is_equality):
+    for constraints, point, _ in cover.constraint_sets(case):
+        for atom in (atom for atom in constraints.atoms if atom.outputs and not atom.is_equality):
             values = [solution.get((k, None), 0.0) for k, _, _ in atom.outputs]
             terms = list(
                 zip(
@@ -97,14 +97,14 @@ def _allowance(cover: Cover, case: Case, solution: Solution) -> float:
                     values + [float(point[k]) for k, _, _ in atom.inputs],
                 )
             )
-            room = atom.limit - sum(weight * value for (_, weight, _), value in terms)
+            margin = atom.limit - sum(weight * value for (_, weight, _), value in terms)
             last_bit = torch.finfo(cover.dtype).eps * abs(atom.limit)
             needed = (
                 sum(spread * abs(value) for (_, _, spread), value in terms)
                 + abs(atom.limit - atom.bound)
                 + last_bit
             )
-            most = max(most, needed * (0 <= room < 2 * needed))
+            most = max(most, needed * (0 <= margin < 2 * needed))
     return most
 
 
@@ -148,8 +148,8 @@ def _telling_points(cover: Cover, case: Case) -> Iterator[tuple[Tensor, bool]]:
 def _signs(cover: Cover, case: Case) -> Tensor:
     """The inputs that, all told, leave the outputs less room as they rise."""
     total = torch.zeros(len(case.lower), dtype=torch.float64, device="cpu")
-    for demand, _, _ in cover.demands(case):
-        total.index_add_(0, demand.direct.index, demand.direct.weight)
+    for constraints, _, _ in cover.constraint_sets(case):
+        total.index_add_(0, constraints.direct.index, constraints.direct.weight)
     return total > 0
 
 

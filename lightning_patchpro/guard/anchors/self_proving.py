@@ -11,14 +11,14 @@ from itertools import product
 from torch import Tensor
 
 from ...properties.inequalities import Inequality
-from ..groups import Gated, Pattern
-from ..methods.clamp import is_range
-from ..methods.decisions import choice_of
+from ..constraints.decisions import choice_of
+from ..constraints.ranges import is_range
+from ..groups import GatedClause, Pattern
 
 
 def is_mask(pattern: Pattern) -> bool:
     """Whether any of these clauses are served by `Decisions`, with no anchor behind it."""
-    choice = None if pattern.wishes else choice_of(pattern)
+    choice = None if pattern.soft else choice_of(pattern)
     if choice is None or len(choice.places) > 1:
         return False
     return all(pattern.faces[c[0]].peak or len(c) == pattern.size - 1 > 1 for c in pattern.clauses)
@@ -29,7 +29,7 @@ def is_exact_range(pattern: Pattern) -> bool:
     return is_plain and all(is_range(f) and f.least == 0 and f.closed for f in pattern.faces)
 
 
-def mask_allows_one(clauses: Sequence[Gated], pattern: Pattern) -> tuple[bool, float | None]:
+def mask_allows_one(clauses: Sequence[GatedClause], pattern: Pattern) -> tuple[bool, float | None]:
     """Whether some class is allowed at every input, given the clauses that may be on. Also the
     threshold, if an input that lies just on it is left out.
 
@@ -59,7 +59,7 @@ def mask_allows_one(clauses: Sequence[Gated], pattern: Pattern) -> tuple[bool, f
     return False, None
 
 
-def range_is_open(clauses: Sequence[Gated], lower: Tensor, upper: Tensor) -> bool:
+def range_is_open(clauses: Sequence[GatedClause], lower: Tensor, upper: Tensor) -> bool:
     """Whether each lower limit is at most each upper one: on the whole box, or because a clause
     lets its limit off where it is not."""
     sides = ([c for c in clauses if c.atoms[0].outputs[0][1] == sign] for sign in (-1, 1))

@@ -26,7 +26,7 @@ class GaveUp(Exception):
     """The search ended with no answer either way. The message says why, and what would help."""
 
 
-class Face(NamedTuple):
+class BoxedAtom(NamedTuple):
     """An atom, and the box on which it must hold."""
 
     atom: Inequality
@@ -43,7 +43,7 @@ class Face(NamedTuple):
         return {k: w for k, w, _ in self.atom.inputs if w and self.lower[k] < self.upper[k]}
 
 
-Clauses = Sequence[Sequence[Face]]
+Clauses = Sequence[Sequence[BoxedAtom]]
 
 
 class Aim(NamedTuple):
@@ -81,7 +81,7 @@ def refute(clauses: Clauses) -> tuple[bool, Solution | None]:
     return False, None
 
 
-def _ends(face: Face, k: int) -> tuple[set[float], list[float]]:
+def _ends(face: BoxedAtom, k: int) -> tuple[set[float], list[float]]:
     """The ends of input k, and the directions in which it is as good as unbounded."""
     ends = float(face.lower[k]), float(face.upper[k])
     near = min(max(0.0, ends[0]), ends[1])
@@ -89,7 +89,7 @@ def _ends(face: Face, k: int) -> tuple[set[float], list[float]]:
     return {near if end in vast else end for end in ends}, [math.copysign(1, end) for end in vast]
 
 
-def _length(face: Face) -> float:
+def _length(face: BoxedAtom) -> float:
     return math.hypot(*(weight for _, weight in face.outputs))
 
 
@@ -138,16 +138,16 @@ class _Program:
             faces = pending.pop()
             if (found := self._centre(faces)) is None:
                 continue
-            solutions, room = found
+            solutions, margin = found
 
-            def distance(face: Face, solution: Solution = solutions[0]) -> float:
+            def distance(face: BoxedAtom, solution: Solution = solutions[0]) -> float:
                 return self._highest(face, solution) / _length(face)
 
             taken = set(map(id, faces))
             unmet = [
                 sorted(clause, key=distance)
                 for clause in choices
-                if taken.isdisjoint(map(id, clause)) and min(map(distance, clause)) > -room / 4
+                if taken.isdisjoint(map(id, clause)) and min(map(distance, clause)) > -margin / 4
             ]
             if not unmet:
                 yield from solutions
@@ -157,7 +157,7 @@ class _Program:
                 pending.append([*faces, *(clause[0] for clause in unmet)])
                 greedy = False
 
-    def _share(self, face: Face) -> float:
+    def _share(self, face: BoxedAtom) -> float:
         """About what rounding may add to the face, relative to its terms."""
         atom = face.atom
         if (
@@ -169,7 +169,7 @@ class _Program:
         spreads = (s / abs(w) for _, w, s in atom.outputs + atom.inputs if w)
         return 1.5 * max(spreads) + (8 + len(face.inputs)) * self.aim.unit
 
-    def _limit(self, face: Face, share: float) -> float:
+    def _limit(self, face: BoxedAtom, share: float) -> float:
         """Less the inputs that do not vary."""
         atom = face.atom
         is_stated = not self.aim.unit or (atom.is_equality and not atom.is_exact)
@@ -178,7 +178,7 @@ class _Program:
             t - share * abs(t) for t in (atom.limit if is_stated else atom.bound, *terms)
         )
 
-    def _highest(self, face: Face, solution: Solution) -> float:
+    def _highest(self, face: BoxedAtom, solution: Solution) -> float:
         """The atom's largest excess on its box."""
         share = self._share(face)
         terms = [w * solution.get((k, None), 0.0) for k, w in face.outputs]
@@ -198,7 +198,7 @@ class _Program:
             )
         )
 
-    def _centre(self, faces: list[Face]) -> tuple[list[Solution], float] | None:
+    def _centre(self, faces: list[BoxedAtom]) -> tuple[list[Solution], float] | None:
         """The smallest solution with half the most room that the faces leave, then the roomiest;
         and the former's room."""
         self.left -= 1
@@ -292,13 +292,13 @@ def _contradict(
     for force, row in zip(forces, rows):
         for at, weight in row.items():
             columns[at].append(force * weight)
-    room, total = columns.pop(0, []), [force * limit for force, limit in zip(forces, limits)]
+    margin, total = columns.pop(0, []), [force * limit for force, limit in zip(forces, limits)]
     cancel = all(abs(math.fsum(c)) <= 1e-9 * sum(map(abs, c)) for c in columns.values())
     noise = sum(map(abs, total)) * (1e-15 if forces and any(forces[k] for k in strict) else -1e-9)
     is_absurd = math.fsum(total) <= noise and (
         math.fsum(total) < 0 or any(forces[k] for k in strict if forces)
     )
-    return any(room) and cancel and is_absurd
+    return any(margin) and cancel and is_absurd
 
 
 def _linprog(

@@ -23,7 +23,7 @@ _OPPOSITE = {"<": "<=", "<=": "<", "==": "<", "lead": "lead"}
 
 
 @dataclass(slots=True)
-class Linear:
+class LinearForm:
     """`sum(weight * variable) + constant`. Output k is variable k, and input k is `~k`.
 
     Attributes:
@@ -57,15 +57,15 @@ class Cases:
     parts: list["Expression"]
 
 
-Expression = Linear | Extreme | Cases
+Expression = LinearForm | Extreme | Cases
 
 
-def variable(number: int) -> Linear:
-    return Linear({number: 1.0}, sizes={number: 1.0})
+def variable(number: int) -> LinearForm:
+    return LinearForm({number: 1.0}, sizes={number: 1.0})
 
 
-def constant(value: float) -> Linear:
-    return Linear({}, value, offset=abs(value))
+def constant(value: float) -> LinearForm:
+    return LinearForm({}, value, offset=abs(value))
 
 
 def spend(steps: int) -> None:
@@ -78,8 +78,8 @@ def spend(steps: int) -> None:
         )
 
 
-def _mapped(one: Expression, change: Callable[[Linear], Expression], flips: bool) -> Expression:
-    if isinstance(one, Linear):
+def _mapped(one: Expression, change: Callable[[LinearForm], Expression], flips: bool) -> Expression:
+    if isinstance(one, LinearForm):
         spend(1 + len(one.weights))
         return change(one)
     parts = [_mapped(part, change, flips) for part in one.parts]
@@ -89,19 +89,19 @@ def _mapped(one: Expression, change: Callable[[Linear], Expression], flips: bool
 
 
 def scaled(expression: Expression, factor: float) -> Expression:
-    def change(one: Linear) -> Linear:
+    def change(one: LinearForm) -> LinearForm:
         if not factor:
             return constant(0.0)
         size, steps = abs(factor), one.steps + 2 * (abs(factor) != 1)  # the factor rounds too
         weights = {k: factor * w for k, w in one.weights.items()}
         sizes = one.sizes if size == 1 else {k: size * w for k, w in one.sizes.items()}
-        return Linear(weights, factor * one.constant, sizes, size * one.offset, steps)
+        return LinearForm(weights, factor * one.constant, sizes, size * one.offset, steps)
 
     return expression if factor == 1 else _mapped(expression, change, factor < 0)
 
 
 def negated(formula: Expression) -> Expression:
-    def change(one: Linear) -> Linear:
+    def change(one: LinearForm) -> LinearForm:
         weights, relation = {k: -w for k, w in one.weights.items()}, _OPPOSITE[one.relation]
         return replace(one, weights=weights, constant=-one.constant, relation=relation)
 
@@ -114,8 +114,8 @@ def related(difference: Expression, relation: str) -> Expression:
 
 
 def total(*terms: Expression) -> Expression:
-    terms = tuple(t for t in terms if not isinstance(t, Linear) or t.sizes or t.offset)
-    result, plain = constant(0.0), [term for term in terms if isinstance(term, Linear)]
+    terms = tuple(t for t in terms if not isinstance(t, LinearForm) or t.sizes or t.offset)
+    result, plain = constant(0.0), [term for term in terms if isinstance(term, LinearForm)]
     for term in plain:
         spend(1 + len(term.weights))
         result.constant, result.offset = (
@@ -128,21 +128,21 @@ def total(*terms: Expression) -> Expression:
     result.steps = max((term.steps for term in plain), default=0) + max(0, len(plain) - 1)
     if result.steps == 1 and not result.constant and not any(result.weights.values()):
         result = constant(0.0)  # a value less itself
-    others = [one for one in terms if not isinstance(one, Linear)]
+    others = [one for one in terms if not isinstance(one, LinearForm)]
     spend(sum(len(one.parts) for one in others))
     return _spread(result, others)
 
 
-def _spread(summed: Linear, others: Sequence[Expression]) -> Expression:
+def _spread(summed: LinearForm, others: Sequence[Expression]) -> Expression:
     """Add `summed` and the others to each piece of the first. Their order is not known, so their
     roundings add up."""
     if not others:
         return summed
     spend(math.prod(len(getattr(term, "parts", [0])) for term in others[:64]))
 
-    def change(piece: Linear) -> Expression:
+    def change(piece: LinearForm) -> Expression:
         both = total(summed, piece)
-        assert isinstance(both, Linear)
+        assert isinstance(both, LinearForm)
         both.steps += min(summed.steps, piece.steps)
         return _spread(both, others[1:])
 
@@ -158,7 +158,7 @@ def leads(scores: Sequence[Expression], winner: int) -> Expression:
 
 def losing(scores: Sequence[Expression]) -> list[Expression]:
     """For each score, the formula that another is above it."""
-    plain = [s for s in scores if isinstance(s, Linear) and not s.steps and len(s.weights) == 1]
+    plain = [s for s in scores if isinstance(s, LinearForm) and not s.steps and len(s.weights) == 1]
     terms = [term for score in plain for term in score.weights.items() if term[0] >= 0]
     if len(dict(terms)) == len(scores) > 1 and len({sign for _, sign in terms}) == 1:
         peak = Peak(tuple(k for k, _ in terms), terms[0][1])
@@ -182,7 +182,7 @@ class TrialPoint:
         return self._known[id(one)][1]
 
     def _value(self, one: Expression) -> float:
-        if isinstance(one, Linear):
+        if isinstance(one, LinearForm):
             value = one.constant + sum(w * self.point[k] for k, w in one.weights.items())
             if (peak := one.peak) is not None:
                 value -= max(peak.sign * self.point[k] for k in peak.members)
@@ -209,7 +209,7 @@ class Multiplier:
         return self._known[id(formula)][1]
 
     def _clauses(self, formula: Expression) -> list[Clause]:
-        if isinstance(formula, Linear):
+        if isinstance(formula, LinearForm):
             if not any(formula.weights.values()) or math.isinf(formula.constant):
                 is_tie = formula.relation in ("<=", "==") and not formula.constant
                 return [] if formula.constant < 0 or is_tie else [()]
@@ -224,7 +224,7 @@ class Multiplier:
             return list({id(clause): clause for part in parts for clause in part}.values())
         return _either(parts)
 
-    def _atom(self, one: Linear) -> Atom:
+    def _atom(self, one: LinearForm) -> Atom:
         outputs, inputs = _by_side(one.weights)
         relation = "<" if one.relation == "lead" else one.relation
         if relation == "==" and not outputs:  # no tolerance lets an input off

@@ -11,15 +11,15 @@ from ...base.copying import private_copy
 from ...base.network import Base
 from ...extras import require
 from ...guard.enforcer import Enforcer, Patches
+from ...patches.patches import PatchBank
+from ...patches.repair import RegionPatches
 from ...properties.conditions import take
 from ...properties.regions import Regions
-from ...repair.patches import PatchBank
-from ...repair.repair import RegionPatches
 from ..record import RepairRecord, enforcer_of, is_cheap, serve
 from ..shapes import Shapes
 from ..tracing import check_static
 from ..trials import trial_outputs, trial_points
-from .symbols import ELEMENT, Symbol
+from .symbols import ELEMENT, OnnxTensor
 from .torch_host import TorchHost, empty_model
 from .writer import Writer
 
@@ -47,7 +47,9 @@ def export_guard(
     model = empty_model(parts, ELEMENT[dtype])
     write = Writer(model, "patchpro")
     flat: list[Any] = [
-        Symbol(write, name, dtype) if len(shape) == 1 else Symbol(write, name, dtype).flatten(1)
+        OnnxTensor(write, name, dtype)
+        if len(shape) == 1
+        else OnnxTensor(write, name, dtype).flatten(1)
         for name, shape in parts.items()
     ]
     outputs, given = flat[0], flat[1:] or [flat[0].narrow(1, 0, 1)]
@@ -127,7 +129,7 @@ def _finished(write: Writer, is_forced: bool | None, size: int) -> bytes:
 def _written(record: RepairRecord, enforcer: Enforcer, static: bool | None) -> bytes:
     repair, base, cheap = record.repair, record.repair.base, is_cheap(record, enforcer)
     size = enforcer.size + (0 if record.allocated is None else record.allocated.enforcer.size)
-    skips = not _is_static(static, cheap, size)
+    dynamic = not _is_static(static, cheap, size)
     sums_patches = record.allocated is not None and (record.dose == "full" or not repair.projects)
     if sums_patches and not repair.patching.patches.is_linear:
         raise ValueError(
@@ -141,12 +143,12 @@ def _written(record: RepairRecord, enforcer: Enforcer, static: bool | None) -> b
         host = TorchHost(base, repair.regions.samples())
         write = host.write
 
-    def taken_over(name: str) -> Symbol:
+    def taken_over(name: str) -> OnnxTensor:
         """Branches read the base through a node of ours. A converter to float16 puts no cast
         into them, and onnxruntime aborts if they read a Reshape of a dequantised tensor."""
-        return Symbol(write, write("Max", name) if skips else name)
+        return OnnxTensor(write, write("Max", name) if dynamic else name)
 
-    inputs, outputs = Symbol(write, host.inputs), taken_over(host.outputs)
+    inputs, outputs = OnnxTensor(write, host.inputs), taken_over(host.outputs)
     read = inputs if host.features is None else taken_over(host.features)
 
     def patches_of(patching: RegionPatches) -> Patches:
@@ -155,7 +157,7 @@ def _written(record: RepairRecord, enforcer: Enforcer, static: bool | None) -> b
 
         return Patches(apply, apply, (outputs, read))  # type: ignore[arg-type]
 
-    served: Any = serve(record, enforcer, inputs, outputs, patches_of, skips).outputs  # type: ignore[arg-type]
+    served: Any = serve(record, enforcer, inputs, outputs, patches_of, dynamic).outputs  # type: ignore[arg-type]
     host.finish(served.name)
     write.prune()
     write.fork_inputs()
@@ -166,7 +168,7 @@ def _patched(base: Base, patching: RegionPatches, outputs: Any, read: Any, regio
     """`RegionPatches.forward`."""
     if patching.clamps and base.graph is not None:
         read = read.nan_to_num(0.0).clamp(*patching.feature_boxes(region))
-        outputs = Symbol(read.write, base.graph.to_onnx(read.write, read.name))
+        outputs = OnnxTensor(read.write, base.graph.to_onnx(read.write, read.name))
     return outputs + _patch(patching.patches, read, take(patching.patch_of, region))
 
 

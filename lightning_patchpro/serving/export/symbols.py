@@ -1,6 +1,6 @@
 """Stand-ins for tensors that write ONNX nodes, so that PyTorch code can export itself.
 
-A `Symbol` has just the methods that the guard calls, with PyTorch's meaning. PyTorch's own
+A `OnnxTensor` has just the methods that the guard calls, with PyTorch's meaning. PyTorch's own
 exporter cannot stand in for it: it has no loops that stop early or branches on a number of rows,
 takes seconds for each file, and cannot write into a graph that was read from a file.
 """
@@ -22,7 +22,7 @@ def _unary(op_type: str) -> Any:
 
 
 def _binary(op_type: str, *, swapped: bool = False, compares: bool = False) -> Any:
-    def method(self: "Symbol", other: Any) -> "Symbol":
+    def method(self: "OnnxTensor", other: Any) -> "OnnxTensor":
         operands = [self.like(one) for one in ((other, self) if swapped else (self, other))]
         has_constant = any(self.write.is_constant(one.name) for one in operands)
         if has_constant and op_type in ("Mul", "Div"):
@@ -39,20 +39,20 @@ def _binary(op_type: str, *, swapped: bool = False, compares: bool = False) -> A
 
 
 def _reduction(op_type: str) -> Any:
-    def method(self: "Symbol", dim: int, keepdim: bool = False) -> "Symbol":
+    def method(self: "OnnxTensor", dim: int, keepdim: bool = False) -> "OnnxTensor":
         return self.node(op_type, self, [dim], keepdims=int(keepdim))
 
     return method
 
 
 def _search(op_type: str) -> Any:
-    def method(self: "Symbol", dim: int, keepdim: bool = False) -> "Symbol":
+    def method(self: "OnnxTensor", dim: int, keepdim: bool = False) -> "OnnxTensor":
         return self.node(op_type, self, axis=dim, keepdims=int(keepdim), dtype=torch.int64)
 
     return method
 
 
-class Symbol:
+class OnnxTensor:
     """A value in the graph that `write` is building."""
 
     def __init__(self, write: Writer, name: str, dtype: torch.dtype = torch.float32) -> None:
@@ -63,9 +63,9 @@ class Symbol:
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         """Calls in which a tensor comes first, and `torch.cat`."""
         if func is torch.cat:
-            one = next(part for part in args[0] if isinstance(part, Symbol))
+            one = next(part for part in args[0] if isinstance(part, OnnxTensor))
             return one.node("Concat", *args[0], axis=args[1] if args[1:] else 0)
-        write = next(a for a in args if isinstance(a, Symbol)).write
+        write = next(a for a in args if isinstance(a, OnnxTensor)).write
         name, value = func.__name__.strip("_"), args[0]
         # A quantiser rounds the tables that a Gather or a MatMul reads, unless a node is between.
         is_table = name in ("index_select", "matmul") and value.is_floating_point()
@@ -75,17 +75,21 @@ class Symbol:
         method = getattr(first, name, None) or getattr(first, f"__{name}__")
         return method(*args[1:], **(kwargs or {}))
 
-    def node(self, op_type: str, *inputs: Any, dtype: Any = None, **attributes: Any) -> "Symbol":
-        names = [value.name if isinstance(value, Symbol) else value for value in inputs]
-        return Symbol(self.write, self.write(op_type, *names, **attributes), dtype or self.dtype)
+    def node(
+        self, op_type: str, *inputs: Any, dtype: Any = None, **attributes: Any
+    ) -> "OnnxTensor":
+        names = [value.name if isinstance(value, OnnxTensor) else value for value in inputs]
+        return OnnxTensor(
+            self.write, self.write(op_type, *names, **attributes), dtype or self.dtype
+        )
 
-    def like(self, value: Any, dtype: Any = None) -> "Symbol":
+    def like(self, value: Any, dtype: Any = None) -> "OnnxTensor":
         """A symbol for a tensor, or for a number in this symbol's type."""
-        if isinstance(value, Symbol):
+        if isinstance(value, OnnxTensor):
             return value
         if not isinstance(value, Tensor):
             value = torch.tensor(value, dtype=dtype or self.dtype, device="cpu")
-        return Symbol(self.write, self.write.constant(value), value.dtype)
+        return OnnxTensor(self.write, self.write.constant(value), value.dtype)
 
     __add__ = __radd__ = _binary("Add")
     _times = _binary("Mul")
@@ -101,7 +105,7 @@ class Symbol:
     abs, sign, sqrt, relu = map(_unary, ("Abs", "Sign", "Sqrt", "Relu"))
     __neg__, __invert__, t = map(_unary, ("Neg", "Not", "Transpose"))
 
-    def __mul__(self, other: Any) -> "Symbol":
+    def __mul__(self, other: Any) -> "OnnxTensor":
         if isinstance(other, float) and other == 0.0:
             # tract folds a product with 0 into a constant, and then cannot load a MatMul of that.
             return self - self
@@ -109,13 +113,13 @@ class Symbol:
 
     __rmul__ = __mul__
 
-    def __ne__(self, other: Any) -> "Symbol":  # type: ignore[override]
+    def __ne__(self, other: Any) -> "OnnxTensor":  # type: ignore[override]
         return ~(self == other)
 
-    def __and__(self, other: Any) -> "Symbol":
+    def __and__(self, other: Any) -> "OnnxTensor":
         return self.node("And" if self.dtype == torch.bool else "BitwiseAnd", self, other)
 
-    def __matmul__(self, other: Any) -> "Symbol":
+    def __matmul__(self, other: Any) -> "OnnxTensor":
         return self.node(
             "MatMul", self, self.write.shielded(other) if isinstance(other, Tensor) else other
         )
@@ -123,70 +127,73 @@ class Symbol:
     def __bool__(self) -> bool:
         raise TypeError("A symbol has no truth value. Branch through `portable.if_any`.")
 
-    def detach(self) -> "Symbol":
+    def detach(self) -> "OnnxTensor":
         return self
 
-    def to(self, dtype: torch.dtype) -> "Symbol":
+    def to(self, dtype: torch.dtype) -> "OnnxTensor":
         return (
             self if dtype == self.dtype else self.node("Cast", self, to=ELEMENT[dtype], dtype=dtype)
         )
 
-    def long(self) -> "Symbol":
+    def long(self) -> "OnnxTensor":
         return self.to(torch.int64)
 
-    def float(self) -> "Symbol":
+    def float(self) -> "OnnxTensor":
         return self.to(torch.float32)
 
-    def any(self, dim: int) -> "Symbol":
+    def any(self, dim: int) -> "OnnxTensor":
         return self.float().amax(dim) > 0.0
 
-    def all(self, dim: int) -> "Symbol":
+    def all(self, dim: int) -> "OnnxTensor":
         return self.float().amin(dim) > 0.0
 
-    def cumsum(self, dim: int) -> "Symbol":
+    def cumsum(self, dim: int) -> "OnnxTensor":
         return self.node("CumSum", self, dim)
 
-    def topk(self, count: int, dim: int) -> tuple["Symbol", "Symbol"]:
+    def topk(self, count: int, dim: int) -> tuple["OnnxTensor", "OnnxTensor"]:
         """Up to 1.30, onnxruntime kills its process on a TopK of no rows. So it gets one more."""
         padded = self.node("Pad", self, [0, 1], "", [0]) if self.write.may_be_empty else self
         names = self.write.node("TopK", [padded.name, [count]], 2, axis=dim)
-        found = Symbol(self.write, names[0], self.dtype), Symbol(self.write, names[1], torch.int64)
+        found = (
+            OnnxTensor(self.write, names[0], self.dtype),
+            OnnxTensor(self.write, names[1], torch.int64),
+        )
         if padded is self:
             return found
         return found[0].node("Slice", found[0], [0], [-1], [0]), found[1].node(
             "Slice", found[1], [0], [-1], [0]
         )
 
-    def clamp(self, low: Any, high: Any) -> "Symbol":
+    def clamp(self, low: Any, high: Any) -> "OnnxTensor":
         ends = [_one_number(end) for end in (low, high)]
         if None in ends or not self.dtype.is_floating_point:
             return self.maximum(low).minimum(high)
         return self.node("Clip", self, *map(self.like, ends))
 
-    def where(self, condition: Any, other: Any) -> "Symbol":
+    def where(self, condition: Any, other: Any) -> "OnnxTensor":
         if self.dtype == torch.bool:
             return (self & condition) | (self.like(other) & ~condition)
         return self.node("Where", condition, self, self.like(other))
 
-    def nan_to_num(self, nan: Any, highest: Any = None, lowest: Any = None) -> "Symbol":
+    def nan_to_num(self, nan: Any, highest: Any = None, lowest: Any = None) -> "OnnxTensor":
         numbers, largest = self.where(self == self, nan), torch.finfo(self.dtype).max
         if highest is None:
             return numbers.clamp(-largest, largest)
         return numbers.where(numbers.abs() <= largest, numbers.clamp(lowest, highest))
 
-    def reshape(self, *shape: int) -> "Symbol":
+    def reshape(self, *shape: int) -> "OnnxTensor":
         return self.node("Reshape", self, list(shape))
 
-    def flatten(self, start: int = 0) -> "Symbol":
+    def flatten(self, start: int = 0) -> "OnnxTensor":
         return self.node("Flatten", self, axis=1) if start else self.reshape(-1)
 
-    def squeeze(self, dim: int) -> "Symbol":
+    def squeeze(self, dim: int) -> "OnnxTensor":
         return self.node("Squeeze", self, [dim])
 
-    def unsqueeze(self, dim: int) -> "Symbol":
+    def unsqueeze(self, dim: int) -> "OnnxTensor":
         return self.node("Unsqueeze", self, [dim])
 
-    def narrow(self, dim: int, start: int, length: int) -> "Symbol":
+    def narrow(self, dim: int, start: int, length: int) -> "OnnxTensor":
         return self.node("Slice", self, [start], [start + length], [dim])
 
     def nonzero(self, as_tuple: bool = False) -> Any:
@@ -194,30 +201,30 @@ class Symbol:
         found = self.node("NonZero", self, dtype=torch.int64)
         return tuple(found.index_select(0, axis) for axis in (0, 1)) if as_tuple else found
 
-    def index_select(self, dim: int, index: Any) -> "Symbol":
+    def index_select(self, dim: int, index: Any) -> "OnnxTensor":
         return self.node("Gather", self, index, axis=dim)
 
-    def gather(self, dim: int, index: Any) -> "Symbol":
+    def gather(self, dim: int, index: Any) -> "OnnxTensor":
         return self.node("GatherElements", self, index, axis=dim)
 
-    def scatter_reduce(self, dim: int, index: Any, values: Any, reduce: str) -> "Symbol":
+    def scatter_reduce(self, dim: int, index: Any, values: Any, reduce: str) -> "OnnxTensor":
         return self.node(
             "ScatterElements", self, index, values, axis=dim, reduction=REDUCTIONS[reduce]
         )
 
-    def scatter_add(self, dim: int, index: Any, values: Any) -> "Symbol":
+    def scatter_add(self, dim: int, index: Any, values: Any) -> "OnnxTensor":
         return self.node("ScatterElements", self, index, values, axis=dim, reduction="add")
 
-    def index_copy(self, dim: int, index: "Symbol", rows: Any) -> "Symbol":
+    def index_copy(self, dim: int, index: "OnnxTensor", rows: Any) -> "OnnxTensor":
         """Along the first axis."""
         return self.node("ScatterND", self, index.unsqueeze(1), rows)
 
-    def filled(self, value: Any, sizes: Sequence[int], dtype: torch.dtype) -> "Symbol":
+    def filled(self, value: Any, sizes: Sequence[int], dtype: torch.dtype) -> "OnnxTensor":
         shape = self.node("Shape", self).narrow(0, 0, 1)
         shape = shape.node("Concat", shape, list(sizes), axis=0) if sizes else shape
         return self.node("Expand", self.like([value], dtype), shape, dtype=dtype)
 
-    def if_any(self, compute: Callable[[], Any], otherwise: Sequence["Symbol"]) -> Any:
+    def if_any(self, compute: Callable[[], Any], otherwise: Sequence["OnnxTensor"]) -> Any:
         branches = {
             "then_branch": self.write.subgraph([], lambda: _typed(compute())),
             "else_branch": self.write.subgraph([], lambda: _typed(otherwise)),
@@ -238,7 +245,7 @@ class Symbol:
         names = self.write.node("Loop", inputs, len(state), body=self.write.subgraph(kinds, body))
         return rebuilt(result.copied() for result in self._named(names, state))
 
-    def copied(self) -> "Symbol":
+    def copied(self) -> "OnnxTensor":
         """A copy that no runtime optimises away, as its shape comes from a tensor.
 
         Without it, OpenVINO 2026.5 may read garbage for the result of an If or a Loop, in a call
@@ -246,20 +253,22 @@ class Symbol:
         """
         return self.node("Expand", self, self.node("Shape", self))
 
-    def _anywhere(self) -> "Symbol":
+    def _anywhere(self) -> "OnnxTensor":
         sizes = self.float() if self.dtype == torch.bool else self.float().abs()
         return sizes.node("ReduceSum", sizes, keepdims=0) > 0.0
 
-    def _named(self, names: Sequence[str], like: Sequence["Symbol"]) -> tuple["Symbol", ...]:
-        return tuple(Symbol(self.write, name, one.dtype) for name, one in zip(names, like))
+    def _named(
+        self, names: Sequence[str], like: Sequence["OnnxTensor"]
+    ) -> tuple["OnnxTensor", ...]:
+        return tuple(OnnxTensor(self.write, name, one.dtype) for name, one in zip(names, like))
 
 
 def _one_number(end: Any) -> Any:
     """A limit that is the same for all elements, and no more axes than they have."""
     if isinstance(end, Tensor):
         return end.flatten()[0].item() if (end == end.flatten()[0]).all() else None
-    return None if isinstance(end, Symbol) else end
+    return None if isinstance(end, OnnxTensor) else end
 
 
-def _typed(symbols: Sequence[Symbol]) -> list[tuple[str, int]]:
+def _typed(symbols: Sequence[OnnxTensor]) -> list[tuple[str, int]]:
     return [(symbol.name, ELEMENT[symbol.dtype]) for symbol in symbols]

@@ -14,15 +14,15 @@ from ...base.frozen import device_of
 from ...base.network import Base, with_chosen_output
 from ...guard import check_dose
 from ...guard.anchors.anchors import Anchors
+from ...patches.allocation import Allocated
+from ...patches.boxes import Boxes
+from ...patches.patches import PatchBank
+from ...patches.repair import RegionPatches, Repair
 from ...properties.conditions import Conditions
 from ...properties.outputs import OutputSpace
 from ...properties.regions import Regions
 from ...properties.table import ConditionTable
-from ...repair.allocation import Allocated
-from ...repair.boxes import Boxes
-from ...repair.certificate import Certificate, from_dict
-from ...repair.patches import PatchBank
-from ...repair.repair import RegionPatches, Repair
+from ...verification.certificate import Certificate, from_dict
 from ..record import RepairRecord
 from ..shapes import Shapes
 from . import validation

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ...guard.anchors.anchors import Anchors
+from ...patches.boxes import END
+from ...patches.repair import Repair
 from ...properties.conditions import Conditions
 from ...properties.regions import NO_LABEL, Regions
-from ...repair.boxes import END
-from ...repair.certificate import Certificate
-from ...repair.repair import Repair
+from ...verification.certificate import Certificate
 
 
 def check_conditions(conditions: Conditions, values: int) -> None:

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ...bounds.axes import best_axis
 from ...bounds.cost import operations
+from ...patches import proof
+from ...patches.proof import BaseBound, PatchedBound
+from ...patches.repair import Repair
 from ...properties.conditions import Conditions, take
-from ...repair import proof
-from ...repair.proof import BaseBound, PatchedBound
-from ...repair.repair import Repair
 from ...terminal import Bar
 from ..ranks import Ranks
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...bounds.cost import operations
 from ...bounds.graph import Graph
-from ...repair.repair import Repair
+from ...patches.repair import Repair
 
 MOST_PER_BOX = 10**11
 MOST_IN_ALL = 10**13

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...base.network import Base
 from ...properties.regions import Regions
 from ...properties.sampling import finite_part
-from ...repair.search import ascend, batch_size, random_starts
+from ...verification.search import ascend, batch_size, random_starts
 from ..options import Sampling
 from ..ranks import Ranks
 

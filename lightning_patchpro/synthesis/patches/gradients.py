@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...bounds.precision import full_precision
-from ...repair.patches import PatchBank
+from ...patches.patches import PatchBank
 
 
 class Gradients:

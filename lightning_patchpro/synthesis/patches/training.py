@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ...base.digest import digest
+from ...patches import proof
+from ...patches.patches import PatchBank
+from ...patches.proof import PatchedBound
+from ...patches.repair import Repair
 from ...properties.conditions import Conditions, violation
-from ...repair import proof
-from ...repair.patches import PatchBank
-from ...repair.proof import PatchedBound
-from ...repair.repair import Repair
 from ...serving.record import RepairRecord
 from ...terminal import Bar
 from ..layout import initialise

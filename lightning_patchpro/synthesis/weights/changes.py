@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from ...repair.search import Network, batch_size
+from ...verification.search import Network, batch_size
 from .distance import Distance
 
 SAMPLES = 32

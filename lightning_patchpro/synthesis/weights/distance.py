@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ...base.network import Base
 from ...bounds.precision import seeded
 from ...formats.arrays import input_batches
-from ...repair.search import Network, batch_size
+from ...verification.search import Network, batch_size
 
 DECISIONS = (None, "argmax", "argmin")
 

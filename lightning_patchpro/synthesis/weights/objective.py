@@ -10,11 +10,11 @@ from ...base.network import Base
 from ...bounds.capture import capture
 from ...bounds.cost import operations
 from ...bounds.graph import Graph
-from ...checking.checks import Checks
-from ...checking.frontier import Frontier
 from ...properties.sampling import finite_part
-from ...repair.search import Network
-from .evidence import Evidence
+from ...verification.checks import Checks
+from ...verification.frontier import Frontier
+from ...verification.search import Network
+from .counterexamples import CounterexampleBuffer
 from .trainable import Trainable
 
 BOUND_WORK = 2**30
@@ -32,11 +32,11 @@ class Objective:
         self, base: Base, checks: Checks, trainable: Trainable, samples: Tensor, unit: Tensor
     ) -> None:
         self.base, self.trainable, self.samples = base, trainable, samples
-        self.evidence = None if checks.boxes is None else Evidence(checks.boxes.regions)
+        self.buffer = None if checks.boxes is None else CounterexampleBuffer(checks.boxes.regions)
         self.regions = None if checks.boxes is None else checks.boxes.regions
         self.slopes, self.is_slope = [one.slope for one in checks.slopes], checks.is_slope
         self.slope_units = [float(unit[slope.output]) for slope in self.slopes]
-        named = unit[self.evidence.regions.named_outputs()] if self.evidence else unit[:0]
+        named = unit[self.buffer.regions.named_outputs()] if self.buffer else unit[:0]
         self.unit = float(named.log().mean().exp()) if len(named) else 1.0
 
     def checks_of(self, model: nn.Module) -> tuple[Base, Checks]:
@@ -50,27 +50,27 @@ class Objective:
     def graph(self, weights: Sequence[Tensor]) -> Graph | None:
         """Of the model with those weights, or None while points are all that there is to train
         on."""
-        evidence = self.evidence
-        if evidence and not (self.slopes or len(evidence.whole) or len(evidence.resisting)):
+        buffer = self.buffer
+        if buffer and not (self.slopes or len(buffer.whole) or len(buffer.resisting)):
             return None
         return self.trainable.call(weights, lambda model: capture(model, self.samples, tried=False))
 
     def failing(self, network: Network, graph: Graph | None, margin: float, seed: int) -> Tensor:
         """What must reach zero: violations at points and of whole regions' bounds, and dips."""
-        evidence, each = self.evidence, [self.samples.new_zeros(0)]
-        if evidence and len(evidence.points):
-            each.append(evidence.at_points(network).nan_to_num(0, 0, 0) / self.unit)
-        if evidence and graph is not None and len(evidence.whole):
-            near = evidence.whole[evidence.whole.bound > -(margin + 1) * self.unit]
+        buffer, each = self.buffer, [self.samples.new_zeros(0)]
+        if buffer and len(buffer.points):
+            each.append(buffer.at_points(network).nan_to_num(0, 0, 0) / self.unit)
+        if buffer and graph is not None and len(buffer.whole):
+            near = buffer.whole[buffer.whole.bound > -(margin + 1) * self.unit]
             each.append(self._bound_some(near, graph, 32, seed))
         return torch.linalg.vector_norm((torch.cat(each) + margin).relu()) + self.dips(graph)
 
     def looseness(self, graph: Graph | None, seed: int) -> Tensor | float:
         """The paper's loss on the boxes that resisted. The logarithm keeps a few large boxes, which
         bisection will mend for nothing, from deciding the step."""
-        if not self.evidence or graph is None or not len(self.evidence.resisting):
+        if not self.buffer or graph is None or not len(self.buffer.resisting):
             return 0.0
-        return self._bound_some(self.evidence.resisting, graph, 12, seed).relu().log1p().mean()
+        return self._bound_some(self.buffer.resisting, graph, 12, seed).relu().log1p().mean()
 
     def dips(self, graph: Graph | None) -> Tensor:
         """At most how far the outputs of all `Monotone`s fall across their boxes."""
@@ -88,9 +88,9 @@ class Objective:
     @torch.no_grad()
     def refresh(self, weights: Sequence[Tensor], seed: int) -> tuple[float, float]:
         """Look for worse points. Returns the worst violation, and the dips."""
-        evidence, network = self.evidence, self.network(weights)
-        graph = self.graph(weights) if self.slopes or (evidence and len(evidence.whole)) else None
-        worst = evidence.refresh(network, graph, seed) / self.unit if evidence else -math.inf
+        buffer, network = self.buffer, self.network(weights)
+        graph = self.graph(weights) if self.slopes or (buffer and len(buffer.whole)) else None
+        worst = buffer.refresh(network, graph, seed) / self.unit if buffer else -math.inf
         return worst, float(self.dips(graph))
 
     def pruned(self, weights: list[Tensor], scales: Sequence[Tensor]) -> list[Tensor]:
@@ -117,16 +117,16 @@ class Objective:
         self.samples = self.samples.to(device)
         for slope in self.slopes:
             slope.to(device)
-        if self.evidence:
-            self.evidence.regions.to(device)
-            self.evidence.restore(self.evidence.state())
+        if self.buffer:
+            self.buffer.regions.to(device)
+            self.buffer.restore(self.buffer.state())
 
     def _bound_some(self, boxes: Frontier, graph: Graph, most: int, seed: int) -> Tensor:
-        assert self.evidence is not None
-        affordable = max(8, BOUND_WORK // operations(graph, self.evidence.regions.table.rows))
+        assert self.buffer is not None
+        affordable = max(8, BOUND_WORK // operations(graph, self.buffer.regions.table.rows))
         generator = torch.Generator().manual_seed(seed)
         rows = torch.randperm(len(boxes), generator=generator, device="cpu")[
             : min(most, affordable)
         ]
         chosen = boxes[rows.to(self.samples.device)]
-        return self.evidence.on(chosen, graph).nan_to_num(0, 0, 0) / self.unit
+        return self.buffer.on(chosen, graph).nan_to_num(0, 0, 0) / self.unit

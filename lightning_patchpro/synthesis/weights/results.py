@@ -9,9 +9,9 @@ from torch import nn
 from ...base.digest import fingerprint
 from ...base.network import Base
 from ...properties.regions import Regions
-from ...repair.certificate import Certificate
 from ...serving.storage import folder, saved
 from ...serving.storage.files import Directory, PathLike, write_file
+from ...verification.certificate import Certificate
 from ..checking import checks_for
 from .objective import Objective
 from .training import Result
@@ -60,11 +60,11 @@ def write_report(
 
 def save(path: PathLike, objective: Objective, result: Result, more: dict[str, bytes]) -> None:
     """For a network from a file, and properties that are all regions."""
-    assert objective.evidence is not None
+    assert objective.buffer is not None
     old, new = objective.base.onnx_source(), result.model.onnx_source()  # type: ignore[operator]
     assert old is not None
     manifest, tensors = saved.pack_weights(
-        objective.evidence.regions, result.certificate, result.change._asdict()
+        objective.buffer.regions, result.certificate, result.change._asdict()
     )
     folder.write(path, manifest, tensors, {saved.NETWORK: old, **more}, new)
 

@@ -17,12 +17,12 @@ from torch import Tensor, nn
 from ...base.digest import digest
 from ...base.frozen import device_of, freeze
 from ...bounds.precision import full_precision
-from ...checking.checks import Checks
-from ...repair.certificate import Certificate
-from ...repair.search import batch_size
 from ...serving.sources import read_properties
 from ...serving.storage.folder import FORMAT_VERSION, check_version
 from ...terminal import Bar
+from ...verification.certificate import Certificate
+from ...verification.checks import Checks
+from ...verification.search import batch_size
 from ..checking import checks_for
 from ..fitting import base_for
 from ..options import Schedule
@@ -245,9 +245,9 @@ class WeightTraining(nn.Module):
         progress, (unproved, violated, distance) = self.progress, rank
         if not unproved:
             progress.margin, progress.tightening = 0.7 * progress.margin, progress.tightening / 2
-            if progress.tightening < distance and (evidence := self.objective.evidence):
+            if progress.tightening < distance and (buffer := self.objective.buffer):
                 # The boxes would now take most of each step's time, and hardly steer it.
-                progress.tightening, evidence.resisting = 0.0, evidence.resisting[:0]
+                progress.tightening, buffer.resisting = 0.0, buffer.resisting[:0]
         if violated and not progress.failing:
             progress.margin *= 2
         if unproved > violated:
@@ -260,8 +260,8 @@ class WeightTraining(nn.Module):
         result, rank, checks = self._judged(weights, effort)
         if rank < self.best_rank:
             self.best, self.best_rank, self._result = weights, rank, result
-        if self.objective.evidence and checks.boxes is not None:
-            self.objective.evidence.learn(checks.boxes, most_boxes)
+        if self.objective.buffer and checks.boxes is not None:
+            self.objective.buffer.learn(checks.boxes, most_boxes)
         return rank
 
     @torch.inference_mode(False)
@@ -280,14 +280,14 @@ class WeightTraining(nn.Module):
                 self.set_extra_state(state)
 
     def get_extra_state(self) -> dict[str, Any]:
-        evidence = self.objective.evidence
+        buffer = self.objective.buffer
         return {
             "format_version": FORMAT_VERSION,
             "identity": self.identity,
             "progress": asdict(self.progress),
             "best": [weight.cpu() for weight in self.best],
             "best_rank": list(self.best_rank),
-            "evidence": [part.cpu() for part in evidence.state()] if evidence else [],
+            "evidence": [part.cpu() for part in buffer.state()] if buffer else [],
         }
 
     def set_extra_state(self, state: Any) -> None:
@@ -303,8 +303,8 @@ class WeightTraining(nn.Module):
         self.progress, self.best_rank = Progress(**state["progress"]), tuple(state["best_rank"])
         self.best = [weight.to(self.distance.unit.device) for weight in state["best"]]
         self._result = None
-        if self.objective.evidence:
-            self.objective.evidence.restore(state["evidence"])
+        if self.objective.buffer:
+            self.objective.buffer.restore(state["evidence"])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         """Follow moves and ignore casts: the weights are float32 at any `Trainer` precision."""

@@ -9,14 +9,14 @@ from ...base.network import Base
 from ...bounds.axes import NARROW
 from ...bounds.cost import operations
 from ...bounds.slopes import faults
-from ...checking.checker import Checker
-from ...checking.checks import Checks
-from ...checking.frontier import bound_excess
 from ...guard.anchors.finding import find_anchors
 from ...properties.conditions import violation
 from ...properties.overlaps import Overlaps
 from ...properties.regions import Regions
-from ...repair.certificate import Certificate
+from ...verification.certificate import Certificate
+from ...verification.checker import Checker
+from ...verification.checks import Checks
+from ...verification.frontier import bound_excess
 
 WORK = 2**41
 """The multiply-adds that the longest check may take."""

@@ -3,22 +3,22 @@
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...portable import filled, on_rows
 from ...properties.rounding import unit
-from ..check import Clauses, Picked, Room
+from ..check import Clauses, Picked, RightSide
 from ..groups import Pattern
 from ..sums import Picks, padded
 from .base import FAR, Method, Problem
-from .clamp import Bounds, Intervals, Ranges, by_direction, is_range
 from .decisions import Decisions
 from .dual_ascent import AlongFaces, Dense, Normals, Polytope, Sparse, ascend, safe_steps, times
 from .knapsack import insets, narrowed
 from .projector import Projector, equalities, matrix_of
+from .ranges import Bounds, Intervals, Ranges, by_direction, is_range
 
 ROUNDS, STATIC_ROUNDS = (300, 40, 40), (30, 5, 5)
 """For each pass. A later one starts from the last one's result, where that still fails."""
@@ -82,13 +82,13 @@ class Shared:
             self.normals.append(Dense(basis))
             self.insets.append(Dense(basis * 0.0))
 
-    def ends(self, room: Room, off: Tensor | None) -> list[tuple[Tensor, Tensor]]:
+    def ends(self, rhs: RightSide, off: Tensor | None) -> list[tuple[Tensor, Tensor]]:
         ends = []
         if self.intervals is not None:
-            low, high = self.intervals(room.limit, off)
+            low, high = self.intervals(rhs.limit, off)
             ends.append((low / self.length, high / self.length))
         if self.projector is not None:
-            ends.append((self.projector.targets(room) @ self.projector.whiten,) * 2)
+            ends.append((self.projector.targets(rhs) @ self.projector.whiten,) * 2)
         return ends
 
 
@@ -113,32 +113,30 @@ class Chooser:
             self.users = Picks(entries, self.ors.numel())
             self.depths = torch.arange(len(self.ors), device="cpu")[:, None]
 
-    def nearest(self, outputs: Tensor, room: Room, length: Tensor) -> Tensor | None:
+    def nearest(self, outputs: Tensor, rhs: RightSide, length: Tensor) -> Tensor | None:
         """`[rows, 1, ORs]`: for each OR, the place in it of its nearest atom."""
         if self.ors is None:
             return None
-        distance = (self.clauses.slack(outputs, room) / length).detach()
+        distance = (self.clauses.slack(outputs, rhs) / length).detach()
         return (
             distance.index_select(1, self.ors.flatten())
             .reshape(-1, *self.ors.shape)
             .argmax(1, keepdim=True)
         )
 
-    def off(self, room: Room, picks: Tensor | None) -> Tensor | None:
+    def off(self, rhs: RightSide, picks: Tensor | None) -> Tensor | None:
         """`[rows, faces]`: 1 for the faces that are left out."""
         if self.ors is None or picks is None:
-            return room.off
+            return rhs.off
         plain, (longest, count) = self.clauses.plain, self.ors.shape
-        unused = (picks != self.depths).to(room.limit.dtype)
-        if room.off is not None:
-            unused = unused.maximum(room.off.narrow(1, plain, count).unsqueeze(1))
+        unused = (picks != self.depths).to(rhs.limit.dtype)
+        if rhs.off is not None:
+            unused = unused.maximum(rhs.off.narrow(1, plain, count).unsqueeze(1))
         unused = self.users(unused.reshape(-1, longest * count), least=True)
         if plain == 0:
             return unused
         own = filled(unused, 0.0, plain)
-        return torch.cat(
-            [own if room.off is None else own + room.off.narrow(1, 0, plain), unused], 1
-        )
+        return torch.cat([own if rhs.off is None else own + rhs.off.narrow(1, 0, plain), unused], 1)
 
 
 class General(Method):
@@ -184,7 +182,7 @@ class General(Method):
             lengths = [
                 math.hypot(*(w * pattern.scale[k] for k, w, _ in f.terms)) for f in pattern.faces
             ]
-            self.length, self.wishes = problem.tensor(lengths), pattern.wishes
+            self.length, self.soft = problem.tensor(lengths), pattern.soft
             self.ignores_gates = problem.has_one_gate and not picked
             if (
                 len(pattern.clauses) > 1
@@ -202,52 +200,54 @@ class General(Method):
                 1 if self.combinations is None else len(self.combinations)
             )
 
-    def __call__(self, outputs: Tensor, rooms: Sequence[Room], skips: bool) -> Tensor:
+    def __call__(self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool) -> Tensor:
         outputs, guided = outputs.clamp(-FAR, FAR), outputs
         if self.guide is not None:
-            guided, rooms = self.guide(outputs, rooms, skips)
+            guided, right_sides = self.guide(outputs, right_sides, dynamic)
         if self.combinations is not None:
-            return self._best_combination(outputs, rooms[0], skips)
-        point = self._solved(outputs, rooms, self._nearest(guided, rooms), skips)
+            return self._best_combination(outputs, right_sides[0], dynamic)
+        point = self._solved(outputs, right_sides, self._nearest(guided, right_sides), dynamic)
         if self.is_closed_form or not any(chooser.ors is not None for chooser in self.choosers):
             return point
 
-        def again(start: Tensor, point: Tensor, rooms: Sequence[Room]) -> tuple[Tensor]:
-            return (self._solved(start, rooms, self._nearest(point, rooms), skips),)
+        def again(start: Tensor, point: Tensor, right_sides: Sequence[RightSide]) -> tuple[Tensor]:
+            return (self._solved(start, right_sides, self._nearest(point, right_sides), dynamic),)
 
         # Where the nearest atoms contradict each other, the attempt shows which have come nearer.
-        return on_rows(self._fails(point, rooms), again, (point,), (outputs, point, rooms), skips)[
-            0
-        ]
+        return on_rows(
+            self._fails(point, right_sides), again, (point,), (outputs, point, right_sides), dynamic
+        )[0]
 
-    def sure(self, outputs: Tensor, rooms: Sequence[Room]) -> Tensor | None:
+    def sure(self, outputs: Tensor, right_sides: Sequence[RightSide]) -> Tensor | None:
         """The clamp, which `anchors/ranges.py` proves."""
         if self.guide is not None or not (
             any(self.has_sole) or (self.shared and not self.shared.bounds.is_empty)
         ):
             return None
         outputs = outputs.clamp(-FAR, FAR)
-        return self._faces(outputs, rooms, self._nearest(outputs, rooms)).ranges.clamp(outputs)
+        return self._faces(outputs, right_sides, self._nearest(outputs, right_sides)).ranges.clamp(
+            outputs
+        )
 
-    def _fails(self, point: Tensor, rooms: Sequence[Room]) -> Tensor:
+    def _fails(self, point: Tensor, right_sides: Sequence[RightSide]) -> Tensor:
         clauses = [chooser.clauses for chooser in self.choosers]
-        met = [one.worst(one.passing(point, room), room) for one, room in zip(clauses, rooms)]
+        met = [one.worst(one.passing(point, rhs), rhs) for one, rhs in zip(clauses, right_sides)]
         return sum(met[1:], met[0]).flatten() < float(len(met))
 
-    def _nearest(self, outputs: Tensor, rooms: Sequence[Room]) -> list[Tensor | None]:
+    def _nearest(self, outputs: Tensor, right_sides: Sequence[RightSide]) -> list[Tensor | None]:
         lengths = [self.length] if self.shared else []
-        for one, room in zip(self.picked, rooms[len(lengths) :]):
+        for one, rhs in zip(self.picked, right_sides[len(lengths) :]):
             lengths.append(
-                self._picked_normals(one, room)[1].clamp(2.0**-100, FAR)
+                self._picked_normals(one, rhs)[1].clamp(2.0**-100, FAR)
                 if one.atoms > 1
                 else self.scale
             )
         return [
-            c.nearest(outputs, room, length)
-            for c, room, length in zip(self.choosers, rooms, lengths)
+            c.nearest(outputs, rhs, length)
+            for c, rhs, length in zip(self.choosers, right_sides, lengths)
         ]
 
-    def _best_combination(self, outputs: Tensor, room: Room, skips: bool) -> Tensor:
+    def _best_combination(self, outputs: Tensor, rhs: RightSide, dynamic: bool) -> Tensor:
         assert self.combinations is not None
         count, width = len(self.combinations), len(self.scale)
         copies = filled(outputs, 0.0, count, 1)
@@ -256,26 +256,28 @@ class General(Method):
             return None if value is None else (value.unsqueeze(1) + copies).reshape(-1, size)
 
         clauses = self.choosers[0].clauses
-        limit = (
-            room.limit
+        limit: Any = (
+            rhs.limit
             if self.shared and self.shared.bounds.known
-            else each(room.limit, clauses.faces)
+            else each(rhs.limit, clauses.faces)
         )
-        rooms = [Room(limit, each(room.off, clauses.count), each(room.rising, clauses.faces))]  # type: ignore[arg-type]
+        right_sides = [
+            RightSide(limit, each(rhs.off, clauses.count), each(rhs.rising, clauses.faces))
+        ]
         picks = (self.combinations + copies.long()).reshape(-1, 1, self.combinations.shape[1])
         starts: Tensor = each(outputs, width)  # type: ignore[assignment]
-        points = self._solved(starts, rooms, [picks], skips, rounds=30)
+        points = self._solved(starts, right_sides, [picks], dynamic, rounds=30)
         move = ((points - starts) / self.scale).detach().clamp(-FAR, FAR)
-        cost = (move * move).sum(1).where(~self._fails(points, rooms), self.largest)
+        cost = (move * move).sum(1).where(~self._fails(points, right_sides), self.largest)
         best = cost.reshape(-1, count).argmin(1, keepdim=True).unsqueeze(2) + filled(
             outputs, 0, 1, width, dtype=torch.long
         )
         return points.reshape(-1, count, width).gather(1, best).reshape(-1, width)
 
-    def _picked_normals(self, one: Picked, room: Room) -> tuple[Tensor, Tensor]:
+    def _picked_normals(self, one: Picked, rhs: RightSide) -> tuple[Tensor, Tensor]:
         """The weights in units of the scale, `[rows, terms, faces]`, and their lengths."""
-        assert room.terms is not None
-        index, weight, _ = room.terms
+        assert rhs.terms is not None
+        index, weight, _ = rhs.terms
         if self.is_scaled:
             weight = weight * self.scale.index_select(0, index.flatten()).reshape(-1, one.size)
         weight = weight.reshape(-1, one.terms, one.faces)
@@ -283,26 +285,26 @@ class General(Method):
         return weight, ((weight / largest) * (weight / largest)).sum(1).sqrt() * largest.flatten(1)
 
     def _faces(
-        self, outputs: Tensor, rooms: Sequence[Room], picks: Sequence[Tensor | None]
+        self, outputs: Tensor, right_sides: Sequence[RightSide], picks: Sequence[Tensor | None]
     ) -> Faces:
         normals, margins, ends = [], [], []
         low = high = ranges = None
-        for chooser, room, pick in zip(self.choosers, rooms, picks):
+        for chooser, rhs, pick in zip(self.choosers, right_sides, picks):
             one = chooser.clauses
             if not isinstance(one, Picked):
                 assert self.shared is not None
-                off = chooser.off(room._replace(off=None) if self.ignores_gates else room, pick)
-                ranges, ends = self.shared.bounds(room.limit, off), self.shared.ends(room, off)
+                off = chooser.off(rhs._replace(off=None) if self.ignores_gates else rhs, pick)
+                ranges, ends = self.shared.bounds(rhs.limit, off), self.shared.ends(rhs, off)
                 normals, margins = list(self.shared.normals), list(self.shared.insets)
                 low, high = ranges.low, ranges.high
                 continue
-            assert room.terms is not None
-            at, off = self.picked.index(one), chooser.off(room, pick)
-            index, raw, spread = (t.reshape(-1, one.terms, one.faces) for t in room.terms)
+            assert rhs.terms is not None
+            at, off = self.picked.index(one), chooser.off(rhs, pick)
+            index, raw, spread = (t.reshape(-1, one.terms, one.faces) for t in rhs.terms)
             count = raw.abs().sign().sum(1).where(off <= 0.0, 0.0)  # type: ignore[operator, arg-type]
             if self.has_sole[at]:
                 factor = raw.sum(1).where(count == 1.0, 1.0)
-                room_left = room.limit - room.limit.abs() * 2.0**-20 - 2.0**-98
+                room_left = rhs.limit - rhs.limit.abs() * 2.0**-20 - 2.0**-98
                 place = (index * raw.abs().sign().long()).sum(1).clamp(0, len(self.scale) - 1)
                 sides = []
                 for sign, end in ((-1.0, low), (1.0, high)):
@@ -314,7 +316,7 @@ class General(Method):
                     sides.append(start.scatter_reduce(1, place, most, "amin") * sign)
                 low, high, ranges = *sides, None
             if self.has_coupled[at]:
-                weight, length = self._picked_normals(one, room)
+                weight, length = self._picked_normals(one, rhs)
                 length, shape = (
                     length.where(count > 1.0, 1.0),
                     self.scale.new_zeros(1, one.terms, one.faces),
@@ -322,7 +324,7 @@ class General(Method):
                 normals.append(Sparse(index, weight / length.unsqueeze(1), shape))
                 share = (spread / raw.abs().clamp(2.0**-100, self.largest)) + 6 * self.unit
                 margins.append(Sparse(index, (weight * share).abs() / length.unsqueeze(1), shape))
-                upper = ((room.limit - 2.0**-98) / length).where(count > 1.0, self.largest)
+                upper = ((rhs.limit - 2.0**-98) / length).where(count > 1.0, self.largest)
                 ends.append((upper.detach() * 0.0 - self.largest, upper))
         if ranges is None:
             low = self.scale.new_full((1, len(self.scale)), -self.largest) if low is None else low
@@ -341,34 +343,38 @@ class General(Method):
     def _solved(
         self,
         outputs: Tensor,
-        rooms: Sequence[Room],
+        right_sides: Sequence[RightSide],
         picks: Sequence[Tensor | None],
-        skips: bool,
+        dynamic: bool,
         rounds: int = ROUNDS[0],
     ) -> Tensor:
-        faces = self._faces(outputs, rooms, picks)
+        faces = self._faces(outputs, right_sides, picks)
         if not self.is_coupled:
             return faces.ranges.clamp(outputs)
-        plan = (min(rounds, ROUNDS[0]), *ROUNDS[1:]) if skips else STATIC_ROUNDS
+        plan = (min(rounds, ROUNDS[0]), *ROUNDS[1:]) if dynamic else STATIC_ROUNDS
         if self.is_closed_form:
             return self._one_face(self._one_face(faces.ranges.clamp(outputs), faces), faces)
         fixed = _detached(faces)
         point, pushes, free = self._pass(
-            outputs.detach(), fixed, rooms, plan[0], skips, is_last=False
+            outputs.detach(), fixed, right_sides, plan[0], dynamic, is_last=False
         )
         for number, later in enumerate(plan[1:], 2):
 
             def again(
                 start: Tensor,
                 faces: Faces,
-                rooms: Sequence[Room],
+                right_sides: Sequence[RightSide],
                 later: int = later,
                 is_last: bool = number == len(plan),
             ) -> tuple[Tensor]:
-                return self._pass(start, faces, rooms, later, skips, is_last)[:1]
+                return self._pass(start, faces, right_sides, later, dynamic, is_last)[:1]
 
             (point,) = on_rows(
-                self._fails(point, rooms), again, (point,), (point, fixed, rooms), skips
+                self._fails(point, right_sides),
+                again,
+                (point,),
+                (point, fixed, right_sides),
+                dynamic,
             )
         wanted = (outputs, faces.lower, faces.upper, faces.ranges.low, faces.ranges.high)
         if not (
@@ -405,9 +411,9 @@ class General(Method):
         self,
         start: Tensor,
         faces: Faces,
-        rooms: Sequence[Room],
+        right_sides: Sequence[RightSide],
         rounds: int,
-        skips: bool,
+        dynamic: bool,
         is_last: bool,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The point, the multipliers, and which outputs lie on no end of their range."""
@@ -428,11 +434,11 @@ class General(Method):
         is_on = ((faces.lower > -FAR) | (faces.upper < FAR)).to(start.dtype)
         step = safe_steps(faces.normals, is_on, start, self.longest)
         polytope = Polytope(faces.normals, lower - along, upper - along, low, high, step)
-        free, pushes = ascend(polytope, aim * (0.25 if projector else 0.75), rounds, skips)
+        free, pushes = ascend(polytope, aim * (0.25 if projector else 0.75), rounds, dynamic)
         move = free.clamp(low, high)
         point = start + move * self.scale
         if projector is not None and lands_inside:
-            point = projector(point, rooms, skips)
+            point = projector(point, right_sides, dynamic)
         else:  # an output that stops at an end lies on it exactly
             point = ranges.inner_low.where(
                 (free < low) & (low > -FAR), ranges.inner_high.where(free > high, point)
@@ -458,16 +464,16 @@ class Guide:
         self.decisions, self.clauses, self.faces, self.order = decisions, clauses, faces, order
 
     def __call__(
-        self, outputs: Tensor, rooms: Sequence[Room], skips: bool
-    ) -> tuple[Tensor, list[Room]]:
+        self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool
+    ) -> tuple[Tensor, list[RightSide]]:
         """Where to choose the ORs, and the rooms of the clauses in which a peak is an OR."""
-        limit, off, rising, _ = rooms[0]
+        limit, off, rising, _ = right_sides[0]
         if self.decisions is not None:
-            own = Room(limit, None if off is None else off.index_select(1, self.clauses))
-            outputs = self.decisions(outputs.detach(), [own], skips)
+            own = RightSide(limit, None if off is None else off.index_select(1, self.clauses))
+            outputs = self.decisions(outputs.detach(), [own], dynamic)
         limit = limit.index_select(1, self.faces)
         rising = None if rising is None else rising.index_select(1, self.faces)
         return outputs, [
-            Room(limit, None if off is None else off.index_select(1, self.order), rising),
-            *rooms[1:],
+            RightSide(limit, None if off is None else off.index_select(1, self.order), rising),
+            *right_sides[1:],
         ]

@@ -10,10 +10,10 @@ from ..bounds.axes import best_axis, blame, shares
 from ..bounds.backward import Relaxed, centre_and_radius, relax, weigh
 from ..bounds.graph import Graph
 from ..bounds.precision import full_precision
+from ..patches.proof import bound_atoms
 from ..properties.conditions import Conditions, take, violation
 from ..properties.regions import Regions
 from ..properties.rounding import FLOOR, UNIT, gamma
-from ..repair.proof import bound_atoms
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def bisected(
     at which their bounds are worst. A single point that is not proved stays as it is."""
     excess, slopes, relaxed = bound_excess(graph, conditions, boxes.lower, boxes.upper)
     centre, radius = centre_and_radius(boxes.lower, boxes.upper)
-    lower, upper = _where_it_may_fail(boxes, excess, slopes, centre, radius)
+    lower, upper = clip_domain(boxes, excess, slopes, centre, radius)
     left = (~(violation(excess) < 0) & (lower <= upper).all(1)).nonzero()[:, 0]
     region, excess, slopes, lower, upper = (
         take(t, left) for t in (boxes.region, excess, slopes, lower, upper)
@@ -96,7 +96,7 @@ def bisected(
     )
 
 
-def _where_it_may_fail(
+def clip_domain(
     boxes: Frontier, excess: Tensor, slopes: Tensor, centre: Tensor, radius: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Shrink each box to where the bounds leave some clause with no atom that holds.

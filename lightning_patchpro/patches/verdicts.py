@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .certificate import Certificate
+from ..verification.certificate import Certificate
 from .proof import covered_margins
 from .repair import Repair
 

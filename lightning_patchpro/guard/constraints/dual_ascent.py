@@ -111,7 +111,7 @@ def safe_steps(normals: Sequence[Normals], is_on: Tensor, like: Tensor, longest:
 
 
 def ascend(
-    polytope: Polytope, tolerance: Tensor, rounds: int, skips: bool
+    polytope: Polytope, tolerance: Tensor, rounds: int, dynamic: bool
 ) -> tuple[Tensor, Tensor]:
     """The unclamped move, and the multipliers. A row is done once no face is off by `tolerance`."""
     zeros = polytope.lower * 0.0
@@ -119,7 +119,7 @@ def ascend(
         lower=polytope.lower * polytope.step, upper=polytope.upper * polytope.step
     )
     start = State(filled(zeros, 1.0) > 0.0, zeros, zeros, filled(zeros, 0.0, 1))
-    state = repeat(rounds, _round, start, (scaled, tolerance), skips)
+    state = repeat(rounds, _round, start, (scaled, tolerance), dynamic)
     return -back(polytope.normals, state.ahead, polytope.low), state.multipliers
 
 

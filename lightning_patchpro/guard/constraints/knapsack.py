@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ...properties.rounding import unit
-from ..check import Room
+from ..check import RightSide
 from .base import FAR, Method, Problem
-from .clamp import Bounds, Intervals, by_direction, is_range
 from .projector import matrix_of
+from .ranges import Bounds, Intervals, by_direction, is_range
 
 
 def insets(problem: Problem, faces: Sequence[list[tuple[int, float]]], matrix: Tensor) -> Tensor:
@@ -64,15 +64,15 @@ class Knapsack(Method):
             return False
         return [len(direction) for direction in Knapsack._sums(problem)] == [pattern.size]
 
-    def __call__(self, outputs: Tensor, rooms: Sequence[Room], skips: bool) -> Tensor:
-        off = None if self.has_one_gate else rooms[0].off
-        ends = self.interval(rooms[0].limit, off)
+    def __call__(self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool) -> Tensor:
+        off = None if self.has_one_gate else right_sides[0].off
+        ends = self.interval(right_sides[0].limit, off)
         if self.bounds.is_empty:
             for _ in range(2):  # the second time mends what a large move has rounded
                 step = self.step / (self.weight * self.step).sum()
                 outputs = outputs - self._excess(outputs, ends) * step
             return outputs
-        ranges = self.bounds(rooms[0].limit, off)
+        ranges = self.bounds(right_sides[0].limit, off)
         low, high = ranges.inner_low, ranges.inner_high
         point = ranges.clamp(outputs)
         excess = self._excess(point, ends)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...properties.rounding import unit
-from ..check import Room
+from ..check import RightSide
 from ..groups import Face
 from ..sums import padded
 from .base import FAR, Method, Problem
@@ -151,10 +151,10 @@ class Bounds:
 
         def is_inset(k: int) -> bool:
             face = faces[k]
-            is_wish = k < problem.pattern.wishes
+            is_soft = k < problem.pattern.soft
             return (
                 not face.is_equality
-                and not is_wish
+                and not is_soft
                 and (problem.inside or (face.least == 0 and not face.closed))
             )
 
@@ -185,7 +185,7 @@ class Bounds:
         return Ranges(low, high, inner_low, inner_high, nudge)
 
 
-class Clamp(Method):
+class Range(Method):
     """For groups of one output, with no OR."""
 
     def __init__(self, problem: Problem) -> None:
@@ -197,8 +197,8 @@ class Clamp(Method):
         pattern = problem.pattern
         return pattern.plain == len(pattern.clauses) and all(map(is_range, pattern.faces))
 
-    def _ranges(self, room: Room) -> Ranges:
-        return self.bounds(room.limit, None if self.has_one_gate else room.off)
+    def _ranges(self, rhs: RightSide) -> Ranges:
+        return self.bounds(rhs.limit, None if self.has_one_gate else rhs.off)
 
-    def __call__(self, outputs: Tensor, rooms: Sequence[Room], skips: bool) -> Tensor:
-        return self._ranges(rooms[0]).clamp(outputs.clamp(-FAR, FAR))
+    def __call__(self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool) -> Tensor:
+        return self._ranges(right_sides[0]).clamp(outputs.clamp(-FAR, FAR))

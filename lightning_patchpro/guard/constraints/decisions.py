@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...properties.rounding import floor, unit
-from ..check import Picked, Room
+from ..check import Picked, RightSide
 from ..groups import Face, Pattern, connected
 from ..sums import Picks
 from .base import FAR, Method, Problem
@@ -63,12 +63,12 @@ def _beaten(face: Face, sign: float) -> tuple[int, tuple[int, ...], float] | Non
 
 
 def _choice(pattern: Pattern, sign: float) -> Choice | None:
-    beaten = {k: _beaten(pattern.faces[k], sign) for k in range(pattern.wishes, len(pattern.faces))}
+    beaten = {k: _beaten(pattern.faces[k], sign) for k in range(pattern.soft, len(pattern.faces))}
     leads = {one and one[2] for one in beaten.values()}
     if None in leads or len(leads) != 1:
         return None
     clauses: dict[int, dict[int, tuple[int, ...]]] = {}  # in each, the rivals of each loser
-    for number in range(pattern.wishes, len(pattern.clauses)):
+    for number in range(pattern.soft, len(pattern.clauses)):
         own = clauses[number] = {}
         for loser, rivals, _ in (beaten[k] for k in pattern.clauses[number]):  # type: ignore[misc]
             own[loser] = own[loser] + rivals if loser in own else rivals
@@ -128,10 +128,10 @@ class Bans:
         self.always = problem.tensor([[bool(one) for one in clauses]])
         self.picks = None if problem.has_one_gate else Picks([one or [0] for one in clauses], count)
 
-    def __call__(self, room: Room) -> Tensor:
-        if self.picks is None or room.off is None:
+    def __call__(self, rhs: RightSide) -> Tensor:
+        if self.picks is None or rhs.off is None:
             return self.always
-        return (1.0 - self.picks(room.off, least=True)) * self.always
+        return (1.0 - self.picks(rhs.off, least=True)) * self.always
 
 
 class Pooling:
@@ -148,7 +148,12 @@ class Pooling:
         return winner == self.numbers
 
     def __call__(
-        self, scores: Tensor, is_winner: Tensor, is_rival: Tensor, lead: Tensor | float, skips: bool
+        self,
+        scores: Tensor,
+        is_winner: Tensor,
+        is_rival: Tensor,
+        lead: Tensor | float,
+        dynamic: bool,
     ) -> Tensor:
         own = scores.where(is_winner, 0.0).sum(1, keepdim=True)
         rivals = (scores + lead).where(is_rival, -FAR * 4)
@@ -156,7 +161,7 @@ class Pooling:
             above = (rivals.unsqueeze(1) >= rivals.unsqueeze(2)).to(self.dtype)
             means = (own + (above * rivals.unsqueeze(1)).sum(2)) / (1.0 + above.sum(2))
         else:
-            means = self._means(own, rivals, skips and isinstance(rivals, Tensor))
+            means = self._means(own, rivals, dynamic and isinstance(rivals, Tensor))
         level = means.amax(1, keepdim=True).maximum(own)
         size = (level.abs() + own.abs() + lead).detach()
         # A later softmax works on differences from 1, and would round a smaller gap away.
@@ -164,10 +169,10 @@ class Pooling:
         behind = level - lead - (size * self.share + self.floor + visible)
         return level.where(is_winner, scores.minimum(behind).where(is_rival, scores))
 
-    def _means(self, own: Tensor, rivals: Tensor, skips: bool) -> Tensor:
+    def _means(self, own: Tensor, rivals: Tensor, dynamic: bool) -> Tensor:
         """Of the winner with its highest one, two, ... rivals. They rise until a rival is below
         them, and only fall from there. That is usually soon, which spares sorting the rest."""
-        if skips and self.classes > 8 * LEADING:
+        if dynamic and self.classes > 8 * LEADING:
             top = rivals.topk(LEADING, 1)[0]
             means = (own + top.cumsum(1)) / self.counts[:LEADING]
             if (top[:, -1] < means[:, -1]).all():
@@ -184,9 +189,7 @@ class Decisions(Method):
         order = torch.tensor(choice.places, device="cpu").flatten()
         self.order = None if (order.diff() > 0).all() else (order, order.argsort())
         share = max(
-            spread / abs(w)
-            for face in pattern.faces[pattern.wishes :]
-            for _, w, spread in face.terms
+            spread / abs(w) for face in pattern.faces[pattern.soft :] for _, w, spread in face.terms
         )
         self.pooling = Pooling(self.classes, problem.dtype, share)
         cells = [(p, c) for p in range(self.positions) for c in range(self.classes)]
@@ -195,7 +198,7 @@ class Decisions(Method):
         self.pair_bans = (
             Bans([choice.pair_bans.get(p, []) for p in pairs], problem) if pairs else None
         )
-        self.needs_no_anchor = not pairs and not pattern.wishes
+        self.needs_no_anchor = not pairs and not pattern.soft
         self.size = 4 * pattern.size * (self.classes if pairs or self.classes <= FEW else 1)
 
     @staticmethod
@@ -207,20 +210,20 @@ class Decisions(Method):
             raise ValueError("The outputs that an argmax compares must all have the same scale.")
         return False
 
-    def __call__(self, outputs: Tensor, rooms: Sequence[Room], skips: bool) -> Tensor:
-        scores, banned = self._scores(outputs), self.bans(rooms[0])
-        is_winner = self._winners(scores, banned, rooms[0])
+    def __call__(self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool) -> Tensor:
+        scores, banned = self._scores(outputs), self.bans(right_sides[0])
+        is_winner = self._winners(scores, banned, right_sides[0])
         if self.pair_bans is None:  # with no class allowed, nothing is right, and nothing moves
             is_rival = (banned > 0.0) & (banned.amin(1, keepdim=True) <= 0.0)
         else:
             is_rival = ~is_winner
-        return self._outputs(self.pooling(scores, is_winner, is_rival, self.lead, skips))
+        return self._outputs(self.pooling(scores, is_winner, is_rival, self.lead, dynamic))
 
-    def sure(self, outputs: Tensor, rooms: Sequence[Room]) -> Tensor | None:
+    def sure(self, outputs: Tensor, right_sides: Sequence[RightSide]) -> Tensor | None:
         """If any output meets a mask, then some class is allowed, and this one meets it too."""
         if self.pair_bans is not None:
             return None
-        is_winner = self._winners(self._scores(outputs), self.bans(rooms[0]), rooms[0])
+        is_winner = self._winners(self._scores(outputs), self.bans(right_sides[0]), right_sides[0])
         return self._outputs(is_winner.to(outputs.dtype) * (1.0 + 2 * self.lead))
 
     def _scores(self, outputs: Tensor) -> Tensor:
@@ -231,12 +234,12 @@ class Decisions(Method):
         outputs = (scores if self.sign > 0 else -scores).reshape(-1, self.positions * self.classes)
         return outputs if self.order is None else outputs.index_select(1, self.order[1])
 
-    def _winners(self, scores: Tensor, banned: Tensor, room: Room) -> Tensor:
+    def _winners(self, scores: Tensor, banned: Tensor, rhs: RightSide) -> Tensor:
         scores, classes = scores.detach(), self.classes
         if self.pair_bans is None:
             return self.pooling.marks(scores.where(banned <= 0.0, -BARRED).argmax(1, keepdim=True))
         costs = self._costs(scores).reshape(-1, self.positions * classes) + banned * BARRED
-        barred = self.pair_bans(room) * BARRED
+        barred = self.pair_bans(rhs) * BARRED
         total, back = costs.narrow(1, 0, classes), []
         for position in range(1, self.positions):
             step = barred.narrow(1, (position - 1) * classes**2, classes**2).reshape(
@@ -275,9 +278,9 @@ class Labels(Method):
         self.pooling = Pooling(picked.count + 1, picked.bound.dtype, float(picked.own[2].max()))
         self.size = 4 * (picked.count + 1) * (picked.count + 1 if picked.count < FEW else 1)
 
-    def __call__(self, outputs: Tensor, rooms: Sequence[Room], skips: bool) -> Tensor:
-        assert rooms[0].terms is not None
-        index, count = rooms[0].terms[0], self.pooling.classes - 1
+    def __call__(self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool) -> Tensor:
+        assert right_sides[0].terms is not None
+        index, count = right_sides[0].terms[0], self.pooling.classes - 1
         is_winner = self.pooling.marks(index.narrow(1, count, 1))  # the first face's second term
-        lead = rooms[0].limit.amin(1, keepdim=True).abs() * 1.0001
-        return self.pooling(outputs.clamp(-FAR, FAR), is_winner, ~is_winner, lead, skips)
+        lead = right_sides[0].limit.amin(1, keepdim=True).abs() * 1.0001
+        return self.pooling(outputs.clamp(-FAR, FAR), is_winner, ~is_winner, lead, dynamic)

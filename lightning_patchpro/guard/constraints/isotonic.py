@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ...portable import filled
 from ...properties.rounding import unit
-from ..check import Room
+from ..check import RightSide
 from .base import FAR, Method, Problem
-from .clamp import Bounds, Side, is_range
+from .ranges import Bounds, Side, is_range
 
 SHORT = 12
 """Up to this length, the formula is faster than pooling."""
@@ -23,7 +23,7 @@ class Isotonic(Method):
         assert chain is not None
         order, links = chain
         self.bounds = Bounds(problem, range(len(pattern.faces)))
-        self.rooms = Side(problem, [[link] for link in links], to_the_end=False)
+        self.right_sides = Side(problem, [[link] for link in links], to_the_end=False)
         faces = [pattern.faces[k] for k, _ in links]
         self.is_bare = not (problem.inside or problem.fades) and all(
             face.closed and face.bound == 0 for face in faces
@@ -45,15 +45,15 @@ class Isotonic(Method):
     def fits(problem: Problem) -> bool:
         return _chain(problem) is not None
 
-    def __call__(self, outputs: Tensor, rooms: Sequence[Room], skips: bool) -> Tensor:
-        limit, length = rooms[0].limit, self.length
+    def __call__(self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool) -> Tensor:
+        limit, length = right_sides[0].limit, self.length
         chain = start = self._along(outputs)
         if not self.is_bare:
             inset = chain.detach().abs().amax(1, keepdim=True) * self.inset + 2.0**-100
-            shift = (self.rooms(limit, None) - inset).cumsum(1)
+            shift = (self.right_sides(limit, None) - inset).cumsum(1)
             shift = torch.cat([filled(shift, 0.0, 1), shift], 1)
             chain = start + shift
-        pools = skips and length > SHORT and isinstance(chain, Tensor)
+        pools = dynamic and length > SHORT and isinstance(chain, Tensor)
         level = self._pooled(chain) if pools else self._min_max(chain)
         if not self.bounds.is_empty:
             ranges = self.bounds(limit, None)
@@ -120,7 +120,7 @@ def _chain(problem: Problem) -> tuple[list[int], list[tuple[int, float]]] | None
     Bounds can be applied after the regression only if none is tighter than that of an end.
     """
     pattern, following, faces = problem.pattern, {}, problem.pattern.faces
-    if pattern.plain < len(pattern.clauses) or not problem.has_one_gate or pattern.wishes:
+    if pattern.plain < len(pattern.clauses) or not problem.has_one_gate or pattern.soft:
         return None
     links = [(k, face) for k, face in enumerate(faces) if not is_range(face)]
     for k, face in links:

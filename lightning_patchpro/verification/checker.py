@@ -10,10 +10,10 @@ from torch import Tensor
 from ..base.network import Base
 from ..bounds.cost import operations
 from ..properties.regions import Regions
-from ..repair.search import ascend, batch_size, random_starts
 from ..terminal import Bar
 from .findings import Findings
 from .frontier import Frontier, bisected
+from .search import ascend, batch_size, random_starts
 
 SLOWEST = 4e9
 """Multiply-adds a second. A box that would overrun the time at this pace is not bounded."""

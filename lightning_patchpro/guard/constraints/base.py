@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..check import Clauses, Room
+from ..check import Clauses, RightSide
 from ..groups import Pattern
 
 FAR = 2.0**60
@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     @property
     def has_one_gate(self) -> bool:
         """Then a row that fails has all its clauses on, and a method need not look at gates."""
-        return len(set(self.pattern.gates[self.pattern.wishes :])) <= 1
+        return len(set(self.pattern.gates[self.pattern.soft :])) <= 1
 
     def tensor(self, values: Sequence) -> Tensor:
         return torch.tensor(values, dtype=self.dtype, device="cpu")
@@ -51,11 +51,11 @@ class Method:
     """About how many values it holds for each row, beyond what the check does."""
 
     spared = 0
-    """How many of those it does without when it `skips`."""
+    """How many of those it does without when it `dynamic`."""
 
-    def __call__(self, outputs: Tensor, rooms: Sequence[Room], skips: bool) -> Tensor:
+    def __call__(self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool) -> Tensor:
         raise NotImplementedError
 
-    def sure(self, outputs: Tensor, rooms: Sequence[Room]) -> Tensor | None:
+    def sure(self, outputs: Tensor, right_sides: Sequence[RightSide]) -> Tensor | None:
         """An output that a proof may rest on, in place of an anchor."""
         return None

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ...properties.inequalities import TOLERANCE
-from ..check import Room
+from ..check import RightSide
 from .base import Method, Problem
-from .clamp import Direction, Intervals, by_direction, is_range
+from .ranges import Direction, Intervals, by_direction, is_range
 
 
 def matrix_of(directions: Sequence[Direction], size: int) -> Tensor:
@@ -61,8 +61,8 @@ class Projector(Method):
     def fits(problem: Problem) -> bool:
         return sum(map(len, equalities(problem).values())) == len(problem.pattern.faces)
 
-    def targets(self, room: Room) -> Tensor:
-        low, high = self.intervals(room.limit, None)
+    def targets(self, rhs: RightSide) -> Tensor:
+        low, high = self.intervals(rhs.limit, None)
         return low * 0.5 + high * 0.5
 
     def refined(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ class Projector(Method):
         counts = residual.abs() > outputs.detach().abs() @ self.noise
         return outputs - residual.where(counts, 0.0) @ self.correction
 
-    def __call__(self, outputs: Tensor, rooms: Sequence[Room], skips: bool) -> Tensor:
-        targets = self.targets(rooms[0])
+    def __call__(self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool) -> Tensor:
+        targets = self.targets(right_sides[0])
         outputs = outputs - (outputs @ self.matrix - targets) @ self.correction
         return self.refined(self.refined(outputs, targets), targets)

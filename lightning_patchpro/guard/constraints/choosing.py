@@ -9,12 +9,12 @@ from ..check import Picked
 from ..groups import Face, Pattern
 from .base import Method, Problem
 from .beam import BeamSearch
-from .clamp import Clamp
 from .decisions import Decisions, choice_of
 from .isotonic import Isotonic
 from .knapsack import Knapsack
 from .polytope import MOST_COMBINATIONS, General, Guide, combinations
 from .projector import Projector
+from .ranges import Range
 
 MOST_RIVALS = 2**18
 """Beside other clauses, a decision is written out as ORs, of this many atoms at most."""
@@ -23,7 +23,7 @@ MOST_RIVALS = 2**18
 def method_for(problem: Problem | None, picked: Sequence[Picked], scale: Tensor) -> Method:
     if problem is None:
         return General(None, picked, scale)
-    for kind in (Clamp, Isotonic, Knapsack, Projector, Decisions) if not picked else ():
+    for kind in (Range, Isotonic, Knapsack, Projector, Decisions) if not picked else ():
         if kind.fits(problem):
             return kind(problem)
     if (
@@ -97,5 +97,5 @@ def _only(pattern: Pattern, clauses: list[int]) -> Pattern:
         faces=tuple(pattern.faces[k] for k in kept),
         clauses=tuple(tuple(kept[k] for k in pattern.clauses[c]) for c in clauses),
         gates=tuple(pattern.gates[c] for c in clauses),
-        wishes=0,
+        soft=0,
     )

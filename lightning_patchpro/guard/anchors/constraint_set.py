@@ -9,14 +9,14 @@ from torch import Tensor
 from ...properties.inequalities import depth
 from ...properties.rounding import floor, gamma
 from ...properties.statement import flat
-from ..groups import Gated
+from ..groups import GatedClause
 from .anchors import OVERFLOW
 
 TIE = 2.0**-126
 """The room of an atom that passes with none to spare."""
 
 
-class Affine(NamedTuple):
+class AffineAnchor(NamedTuple):
     """One anchor: `value [outputs]`, and `slope` and `column [outputs, terms]`."""
 
     value: Tensor
@@ -24,10 +24,10 @@ class Affine(NamedTuple):
     column: Tensor
 
 
-class Demand:
+class ConstraintSet:
     """Clauses, as the check reads them in one type. All is computed in float64, on the CPU."""
 
-    def __init__(self, clauses: Sequence[Gated], dtype: torch.dtype) -> None:
+    def __init__(self, clauses: Sequence[GatedClause], dtype: torch.dtype) -> None:
         self.clauses, self.dtype = list(clauses), dtype
         each = [(*clause.atoms, *clause.gate.atoms) for clause in clauses]
         self.atoms = atoms = list({id(atom): atom for own in each for atom in own}.values())
@@ -59,12 +59,12 @@ class Demand:
                 self.peaks.setdefault((atom.peak, bool(atom.outputs)), []).append(k)
                 self.by_sign[k] = False
 
-    def room(self, anchor: Affine, lower: Tensor, upper: Tensor) -> float:
+    def margin(self, anchor: AffineAnchor, lower: Tensor, upper: Tensor) -> float:
         """If positive, the anchor passes on the whole box."""
-        rooms = self._per_clause(self.rooms(anchor, lower, upper))
-        return float(rooms.min()) if len(rooms) else torch.inf
+        margins = self._per_clause(self.margins(anchor, lower, upper))
+        return float(margins.min()) if len(margins) else torch.inf
 
-    def rooms(self, anchor: Affine | None, lower: Tensor, upper: Tensor) -> Tensor:
+    def margins(self, anchor: AffineAnchor | None, lower: Tensor, upper: Tensor) -> Tensor:
         """For each atom, a lower bound on its slack. With no anchor, only for those on inputs."""
         lower, upper, count = lower.double(), upper.double(), len(self.atoms)
         atom, index, weight = self.direct
@@ -98,20 +98,20 @@ class Demand:
             | (self.closed & (slack == 0))
             | (self.by_sign & (rises == 0) & (size < OVERFLOW))
         )
-        rooms = slack.clamp(min=TIE).where(passes, slack.clamp(max=-TIE))
-        return rooms.where(~self.moves, -torch.inf) if anchor is None else rooms
+        margins = slack.clamp(min=TIE).where(passes, slack.clamp(max=-TIE))
+        return margins.where(~self.moves, -torch.inf) if anchor is None else margins
 
-    def still_on(self, lower: Tensor, upper: Tensor) -> list[Gated]:
+    def still_on(self, lower: Tensor, upper: Tensor) -> list[GatedClause]:
         """The clauses that no input atom lets off on the whole box."""
-        is_off = (self._per_clause(self.rooms(None, lower, upper)) > 0).tolist()
+        is_off = (self._per_clause(self.margins(None, lower, upper)) > 0).tolist()
         return [clause for clause, off in zip(self.clauses, is_off) if not off]
 
-    def _per_clause(self, rooms: Tensor) -> Tensor:
-        blank = rooms.new_full((len(self.clauses),), -torch.inf)
-        return blank.scatter_reduce(0, self.clause, rooms[self.member], "amax")
+    def _per_clause(self, margins: Tensor) -> Tensor:
+        blank = margins.new_full((len(self.clauses),), -torch.inf)
+        return blank.scatter_reduce(0, self.clause, margins[self.member], "amax")
 
     def _through(
-        self, anchor: Affine, lower: Tensor, upper: Tensor
+        self, anchor: AffineAnchor, lower: Tensor, upper: Tensor
     ) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
         """What the terms on outputs become: terms on inputs with their noise, and for each a
         constant and its allowance."""

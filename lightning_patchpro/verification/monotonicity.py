@@ -13,7 +13,7 @@ from ..properties.arguments import LARGEST
 from ..properties.monotone import Monotone
 from ..properties.regions import has_shape, same_layout
 from ..properties.sampling import UNBOUNDED, finite_part, random_points, tame_part
-from ..repair.search import batch_size
+from .search import batch_size
 
 SWEEP = 12
 """The points along one column that a search compares."""

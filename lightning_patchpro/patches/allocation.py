@@ -118,7 +118,7 @@ class Allocated(Derived):
         barred: Tensor,
         patches: Patches | None,
         dose: str,
-        skips: bool,
+        dynamic: bool,
     ) -> Tensor:
         """Repair the rows that are not `barred`, by their first region here."""
         if patches is not None:
@@ -126,7 +126,7 @@ class Allocated(Derived):
             patches = patches._replace(
                 apply=lambda *given: apply(*given[:-1], take(self.label, given[-1]))
             )
-        return self.enforcer.serve(outputs, inputs, skips, patches, dose, barred=barred).outputs
+        return self.enforcer.serve(outputs, inputs, dynamic, patches, dose, barred=barred).outputs
 
     @torch.no_grad()
     def checked(self, repair: Repair, proved: Tensor) -> "Allocated":

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from ...portable import filled, repeat
-from ..check import Room
+from ..check import RightSide
 from .base import FAR, Method, Problem
-from .clamp import Bounds, is_range
+from .ranges import Bounds, is_range
 
 BEAM = 16
 DEAD = 2.0**100
 """The cost of a state that breaks a clause for good. Other costs are scaled to at most 1."""
 
 
-class State(NamedTuple):
+class Beam(NamedTuple):
     """`sides [rows, BEAM * size]` holds 1 for above, -1 for below and 0 for open."""
 
     going: Tensor
@@ -82,12 +82,12 @@ class BeamSearch(Method):
         )
         return len(ends) == len(faces) > 0 and is_split and once
 
-    def __call__(self, outputs: Tensor, rooms: Sequence[Room], skips: bool) -> Tensor:
-        room, outputs = rooms[0], outputs.clamp(-FAR, FAR)
-        off = None if self.has_one_gate else room.off
-        own = self.own(room.limit, off)
+    def __call__(self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool) -> Tensor:
+        rhs, outputs = right_sides[0], outputs.clamp(-FAR, FAR)
+        off = None if self.has_one_gate else rhs.off
+        own = self.own(rhs.limit, off)
         inside = own.clamp(outputs)
-        points = [side(room.limit, None).clamp(inside) for side in (self.above, self.below)]
+        points = [side(rhs.limit, None).clamp(inside) for side in (self.above, self.below)]
         costs = [((point - outputs) / self.scale).detach().abs() for point in points]
         largest = costs[0].maximum(costs[1]).amax(1, keepdim=True) + 2.0**-100
         costs = [
@@ -111,8 +111,8 @@ class BeamSearch(Method):
             on.unsqueeze(1),
         )
         blank = filled(outputs, 0.0, BEAM * self.width)
-        state = State(filled(outputs, 1.0) > 0.0, blank, self.start + filled(outputs, 0.0, 1))
-        sides = repeat(self.width, self._advance, state, given, skips).sides.narrow(
+        state = Beam(filled(outputs, 1.0) > 0.0, blank, self.start + filled(outputs, 0.0, 1))
+        sides = repeat(self.width, self._advance, state, given, dynamic).sides.narrow(
             1, 0, self.width
         )
         is_above = (sides + (1.0 - sides.abs()) * base) > 0.0
@@ -124,7 +124,7 @@ class BeamSearch(Method):
         whole = sides + (1.0 - sides.abs()) * base
         return (1.0 - self.lengths - whole @ self.literals).relu() * on
 
-    def _advance(self, state: State, base: Tensor, price: Tensor, on: Tensor) -> State:
+    def _advance(self, state: Beam, base: Tensor, price: Tensor, on: Tensor) -> Beam:
         sides = state.sides.reshape(-1, BEAM, self.width)
         wanted = (self._broken(sides, base, on) @ self.named.t()).sign() * (1.0 - sides.abs())
         is_next = (wanted * price).argmax(2, keepdim=True) == self.places
@@ -145,4 +145,4 @@ class BeamSearch(Method):
         best, kept = (-cost).topk(BEAM, 1)
         going = broken.sum(2).gather(1, kept.narrow(1, 0, 1)).flatten() > 0.0
         sides = sides.gather(1, kept.unsqueeze(2) + self.places * 0)
-        return State(going, sides.reshape(-1, BEAM * self.width), -best)
+        return Beam(going, sides.reshape(-1, BEAM * self.width), -best)

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from ...bounds.graph import Graph
-from ...checking.checker import Checker
-from ...checking.frontier import Frontier, bound_excess
 from ...properties.conditions import violation
 from ...properties.regions import Regions
-from ...repair.search import Network, batch_size, random_starts, worst_points
+from ...verification.checker import Checker
+from ...verification.frontier import Frontier, bound_excess
+from ...verification.search import Network, batch_size, random_starts, worst_points
 from .verdict import is_wide
 
 
-class Evidence:
+class CounterexampleBuffer:
     """Points are cheap, and mend what is wrong. The bound on boxes then mends what is unproved.
 
     Attributes:

@@ -1,1 +1,0 @@
-"""The base against the repair: what `validate` and `test` measure."""
