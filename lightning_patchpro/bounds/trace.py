@@ -39,7 +39,9 @@ _SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "is_same_si
     f"new_{kind}" for kind in ("empty", "empty_strided", "zeros", "ones", "full")
 }
 _UNMARKED_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
-_ESCAPES = {"numpy", "tolist", "__array__", "__dlpack__"}
+_ESCAPES = {"numpy", "tolist", "__array__", "__dlpack__", "__repr__", "__format__", "__reduce_ex__"}
+_BRANCHES = "branches on data, or reads a value of the input into Python"
+_READS = {"item", "__float__", "__int__", "__index__", "__complex__"}
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ class Recorder(TorchDispatchMode):
         self._fixed = {_storage(t) for t in (*model.parameters(), *model.buffers())} - {0}
         self._upstream: WeakSet[Any] = WeakSet()  # storages for which `bypasses` can hold
         self._busy = self._escaped = False
+        self._listed: list[Tensor] = []  # what the running function was handed in lists
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -213,12 +216,15 @@ class Recorder(TorchDispatchMode):
         traced = {key: self._read_all(value) for key, value in arguments.items()}
         result = run()
         if not any(isinstance(leaf, Traced) for leaf in leaves(traced)):
+            if name == "lift_fresh" and any(map(self._is_traced, self._listed)):
+                self._escaped = True  # PyTorch reads such a list with no kernel that we see
+                self._fault("makes a new tensor from a list of values. Use torch.stack")
             if name == "lift_fresh" and self._escaped:
                 self._record("input", {}, result)  # follow on, to list the later layers too
             return result
         results = _tensors(result)
         if not results:
-            self._fault("branches on data, or reads a value of the input into Python")
+            self._fault(_BRANCHES)
         elif any(tensor.layout != torch.strided for tensor in results):
             self._fault(f"has no sound bound: {name.strip('_')} has no rule")
         elif name == "zero":
@@ -306,7 +312,18 @@ class Recorder(TorchDispatchMode):
                 self._fault(f"computes outside PyTorch (.{name}), which has no sound bound")
             elif is_traced and not kwargs and (result := UNROLLED[func](*args)) is not None:
                 return result
-        return func(*args, **kwargs)
+        if self._busy:
+            return func(*args, **kwargs)
+        if name in _READS:
+            with self._unobserved():
+                if self._is_traced(args[0]):
+                    self._fault(_BRANCHES)
+        lists = [part for part in (*args, *kwargs.values()) if isinstance(part, list | tuple)]
+        outer, self._listed = self._listed, _tensors(lists)
+        try:
+            return func(*args, **kwargs)
+        finally:
+            self._listed = outer
 
     def _fault(self, what: str) -> None:
         self.faults.append(f"{self._layer()} {what}.")

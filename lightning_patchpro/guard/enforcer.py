@@ -7,18 +7,15 @@ import torch
 from torch import Tensor
 
 from ..portable import filled, if_any, on_rows
-from ..properties.arguments import LARGEST
-from ..properties.box_index import BoxIndex
 from ..properties.conditions import take
-from ..properties.outputs import OutputSpace
-from ..properties.overlaps import Overlaps, near_boxes
+from ..properties.overlaps import near_boxes
 from ..properties.regions import FARTHEST_NAMED, Regions
 from ..properties.rounding import FLOOR
 from .anchors.anchors import Anchors
 from .check import BatchContext
-from .indicator import Indicator, slots
-from .part import Fallbacks
-from .plan import Conditioned, Plan, Style
+from .part import Fallbacks, are_distributions, insist
+from .plan import Plan
+from .planner import Planner
 
 CHEAP = 2**18
 """Without control flow, a guard is cheap if it holds at most this many values for each row."""
@@ -26,26 +23,37 @@ CHEAP = 2**18
 CHEAP_INDICATOR, CHEAP_ANCHORS = 2**14, 4
 
 
-class Patches(NamedTuple):
-    """The paper's patches, for a batch.
+class Proposals(NamedTuple):
+    """Outputs that a caller offers beside the model's. The guard checks them as it does any.
+
+    Each function takes the outputs, the inputs, the regions that hold each row as in `holding`,
+    and the same rows of `operands`.
 
     Attributes:
-        apply: From rows of `operands` and their first regions, the fully patched outputs.
-        proved: The same, for the output that the bound is of. That is the base's without any
-            further arguments, so only this one is known to pass.
+        start: What to serve in place of the outputs, if it passes. In an unproved region it is
+            served as it is.
+        last_resort: Is proved to pass wherever no anchor is.
     """
 
-    apply: Callable[..., Tensor]
-    proved: Callable[..., Tensor]
-    operands: tuple[Tensor, ...]
+    operands: tuple[Tensor, ...] = ()
+    start: Callable[..., Tensor] | None = None
+    last_resort: Callable[..., Tensor] | None = None
+
+
+NO_PROPOSALS = Proposals()
 
 
 class Proofs(NamedTuple):
-    """How each region is proved, `[regions]` each. `anchored` ones have anchors that are."""
+    """
+    Attributes:
+        proved: `[regions]`: those that the guard answers for.
+        anchored: `[regions]`: those whose anchors are proved.
+        has_gaps: As for `Fallbacks`.
+    """
 
-    by_patch: Tensor
-    by_anchor: Tensor
+    proved: Tensor
     anchored: Tensor
+    has_gaps: bool = False
 
 
 class Served(NamedTuple):
@@ -57,91 +65,54 @@ class Served(NamedTuple):
 
 class Enforcer:
     """Keeps an output that passes the check, and else serves its projection on the rules. Should
-    that fail the check, an anchor stands behind it, or the patched output. In a proved region
-    one of those is known to pass. So whatever the model returns, the promise rests on the
-    indicator, the check and the anchors alone.
+    that fail the check, an anchor stands behind it. In a proved region one is known to pass. So
+    whatever the model returns, the promise rests on the indicator, the check and the anchors.
 
     All arguments are on the CPU: see `portable.moved`.
 
-    Args:
-        overlaps: None lets the first region that holds an input speak alone.
-        projects: False serves the line to the patched output, as repairs in format 1 did.
+    Attributes:
+        plan: Serves the proved regions. It is the one that their proof asked.
+        best_effort: Serves unproved and fading regions too, where that can be done.
+        is_bare: Whether serving is no more than `plan.finite`.
+        is_cheap: Whether it costs little without control flow.
     """
 
-    def __init__(
-        self,
-        regions: Regions,
-        overlaps: Overlaps | None,
-        space: OutputSpace,
-        anchors: Anchors,
-        proofs: Proofs,
-        style: Style,
-        *,
-        projects: bool = True,
-    ) -> None:
-        self.count, self.projects, self.dtype = len(regions), projects, style.dtype
-        proved = proofs.by_patch | proofs.by_anchor
-        fading = regions.fade.any(1) if len(regions.fade) else torch.zeros_like(proved)
-        own = torch.arange(self.count, device="cpu")
-        number = regions.identities().where(~fading, -1 - own).unique(return_inverse=True)[1]
-        slot = torch.zeros_like(number)
-        if overlaps is not None:
-            if fading.any():
-                ends = near_boxes(regions, reach=LARGEST)
-                first, second = BoxIndex(*ends).meeting(*ends)
-                overlaps = overlaps._replace(
-                    earlier=first[first < second], later=second[first < second]
-                )
-            kind = 2 * number + proved
-            rivals = overlaps.differing(kind[overlaps.earlier] == kind[overlaps.later])
-            slot = slots(rivals, overlaps.leader)
-        self.indicator = Indicator(regions, slot, style.dtype)
-        given = Conditioned(regions, number.where(proved, -1), slot, self.indicator.is_everywhere)
-        self.plan = Plan(given, space, style) if proved.any() else None
-        self.attempt = None
-        if not proved.all() or fading.any():
-            self.attempt = Plan(
-                given._replace(number=number), space, style, fades=bool(fading.any())
-            )
-        self.everything = self.attempt if self.attempt and not fading.any() else self.plan
-        self.distributions = space.distributions("cpu")
-        self.all_proved = bool(proved.all())
+    def __init__(self, planner: Planner, anchors: Anchors, proofs: Proofs) -> None:
+        regions, proved, fades = planner.regions, proofs.proved, bool(planner.fading.any())
+        self.count, self.dtype = len(regions), planner.style.dtype
+        self.indicator, everything, self.plan = planner(proved)
+        self.all_proved, self.has_gaps = bool(proved.all()), proofs.has_gaps
+        self.best_effort = None
+        if fades or not self.all_proved:
+            self.best_effort = Plan(everything, planner.space, planner.style, fades=fades)
+        self.distributions = planner.space.distributions("cpu")
         self.holds_all = bool((self.indicator.is_everywhere & proved).any())
         self.is_sure = bool(proofs.anchored[proved].all())
-        self.any_by_patch = bool(proofs.by_patch.any())
-
-        def with_none(values: Tensor, none: Any) -> Tensor:
-            return torch.cat([values, values.new_full((1, *values.shape[1:]), none)])
-
-        self.number, self.if_proved = (
-            with_none(number, -1),
-            with_none(own.where(proved, self.count), self.count),
-        )
-        self.stays_minimal = with_none((proofs.by_anchor | fading).to(style.dtype), 0)
-        self.box = None
-        if fading.any():
-            lower, upper = near_boxes(regions, fades=False)
-            self.box = [
-                with_none(t.to(style.dtype), 1)
-                for t in (lower, upper, regions.fade.clamp(min=FLOOR))
-            ]
-        counts = anchors.owner.bincount(minlength=self.count)
-        self.anchors = anchors.evaluator(style.dtype)
-        self.most_anchors = int(counts.max())
-        self.first_anchor = with_none(
-            (counts.cumsum(0) - counts).clamp(max=max(0, len(anchors.owner) - 1)), 0
-        )
-        plans = [plan for plan in (self.plan, self.attempt) if plan is not None]
-        self.is_bare = (
-            projects
-            and self.holds_all
-            and len(plans) == 1
-            and not (plans[0].parts or len(plans[0].must_open))
-        )
         self.reads_inputs = regions.table.reads_inputs or any(
-            s.named_inputs for s in regions.statements.values()
+            statement.named_inputs for statement in regions.statements.values()
         )
-        self.size = self.indicator.size + sum(plan.size for plan in plans)
+        own = torch.arange(self.count, device="cpu")
+        self.number = with_none(everything.number, -1)
+        self.if_proved = with_none(own.where(proved, self.count), self.count)
+        self.box = None
+        if fades:
+            ends = (*near_boxes(regions, fades=False), regions.fade.clamp(min=FLOOR))
+            self.box = [with_none(part.to(self.dtype), 1) for part in ends]
+        self._take_anchors(anchors)
+        self._count_cost([plan for plan in (self.plan, self.best_effort) if plan is not None])
+
+    def _take_anchors(self, anchors: Anchors) -> None:
+        counts = anchors.owner.bincount(minlength=self.count)
+        self.anchors, self.most_anchors = anchors.evaluator(self.dtype), int(counts.max())
+        first = (counts.cumsum(0) - counts).clamp(max=max(0, len(anchors.owner) - 1))
+        self.first_anchor = with_none(first, 0)
+
+    def _count_cost(self, plans: list[Plan]) -> None:
+        self.is_bare = (
+            self.holds_all and len(plans) == 1 and not (plans[0].parts or len(plans[0].must_open))
+        )
+        held = sum(plan.size for plan in plans)
+        self.size = self.indicator.size + held
         self.is_cheap = (
             all(plan.is_closed_form for plan in plans)
             and self.size <= CHEAP
@@ -149,9 +120,8 @@ class Enforcer:
             and self.most_anchors <= CHEAP_ANCHORS
             and self.is_sure
         )
-        held = sum(plan.size for plan in plans)
-        if not self.is_cheap:  # it then skips on every device
-            held -= sum(part.groups * part.method.spared for plan in plans for part in plan.parts)
+        if not self.is_cheap:  # its control flow is then dynamic on every device
+            held -= sum(part.groups * part.kind.spared for plan in plans for part in plan.parts)
         self.rows_at_a_time = max(1, 2**24 // max(self.count, held))
 
     def holding(self, inputs: Tensor, dynamic: bool) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -174,28 +144,26 @@ class Enforcer:
         outputs: Tensor,
         inputs: Tensor,
         dynamic: bool,
-        patches: Patches | None = None,
-        dose: str = "minimal",
+        proposals: Proposals = NO_PROPOSALS,
         *,
         explains: bool = False,
         barred: Tensor | None = None,
     ) -> Served:
         """Both are flat. Rows that are `barred` stay as they are."""
-        if self.is_bare and dose == "minimal" and not explains:
+        if self.is_bare and proposals.start is None and not explains:
             assert self.plan is not None
             return Served(self.plan.finite(outputs), None)
         inside, near, share = self.holding(inputs, dynamic)
-        held = _lowest(near) < self.count
-        given = (outputs, inputs, inside, near, share, () if patches is None else patches.operands)
+        held = lowest(near) < self.count
+        given = (outputs, inputs, inside, near, share, proposals.operands)
 
         def serve_held(
             outputs: Tensor, inputs: Tensor, inside: Tensor, near: Tensor, share: Any, operands: Any
         ) -> Any:
-            own = None if patches is None else patches._replace(operands=operands)
+            own = proposals._replace(operands=operands)
             inputs = inputs.nan_to_num(0.0) if self.reads_inputs else inputs
-            return self._serve(outputs, inputs, inside, near, share, own, dose, dynamic, explains)[
-                : 1 + explains
-            ]
+            served = self._serve(outputs, inputs, inside, near, share, own, dynamic, explains)
+            return served[: 1 + explains]
 
         if self.holds_all and barred is None:
             result = serve_held(*given)
@@ -206,9 +174,13 @@ class Enforcer:
             )
         return Served(result[0], result[1] if explains else None)
 
-    def _context(self, plan: Plan, inputs: Tensor, region: Tensor) -> BatchContext:
+    def per_slot(self, table: Tensor, region: Tensor) -> Tensor:
+        """`[batch, slots]`: the entries of a table from `with_none`."""
+        return take(table, region.flatten()).reshape(-1, self.indicator.slots)
+
+    def context(self, plan: Plan, inputs: Tensor, region: Tensor) -> BatchContext:
         return BatchContext(
-            inputs, _each(self.number, region, self.indicator.slots) if plan.needs_slots else None
+            inputs, self.per_slot(self.number, region) if plan.needs_slots else None
         )
 
     def _serve(
@@ -218,90 +190,71 @@ class Enforcer:
         inside: Tensor,
         near: Tensor,
         share: Tensor | None,
-        patches: Patches | None,
-        dose: str,
+        proposals: Proposals,
         dynamic: bool,
         explains: bool,
     ) -> tuple[Tensor, Any]:
-        as_patched = patches is not None and (dose == "full" or not self.projects)
-        if patches is not None and as_patched:
-            outputs = self._patch(outputs, inputs, inside, patches, dose)
-        proved = inside if self.all_proved else _each(self.if_proved, inside, self.indicator.slots)
+        operands, start, last_resort = proposals
+        if start is not None:
+            outputs = start(outputs, inputs, inside, *operands)
+        proved = inside if self.all_proved else self.per_slot(self.if_proved, inside)
         served, nearest = outputs, filled(outputs, 1.0, 1) if explains else None
+
+        def offers() -> Iterator[Tensor]:
+            yield from self._anchors_of(proved, inputs)
+            if last_resort is not None and not self.is_sure:
+                yield last_resort(outputs, inputs, inside, *operands)
+
         if (plan := self.plan) is not None:
-            context = self._context(plan, inputs, proved)
-            fallbacks = self._fallbacks(inputs, proved, inside, patches, self.is_sure)
+            context = self.context(plan, inputs, proved)
+            fallbacks = Fallbacks(
+                offers, self.is_sure, self.has_gaps, lambda: lowest(proved) == self.count
+            )
             served, words = plan.serve(outputs, context, fallbacks, dynamic)
             if explains and words:
-                nearest = torch.cat(list(map(plan.per_input, plan.parts, words)), 1).amin(
-                    1, keepdim=True
-                )
-            if self.attempt is not None:
-                served = served.where(_lowest(proved).unsqueeze(1) < self.count, outputs)
-            if not self.is_sure and isinstance(served, Tensor) and dynamic:
-                _insist(plan.met(served, context) | (_lowest(proved) == self.count))
-        if self.attempt is None or (as_patched and share is None):
+                each = list(map(plan.per_input, plan.parts, words))
+                nearest = torch.cat(each, 1).amin(1, keepdim=True)
+            if self.best_effort is not None:
+                served = served.where(lowest(proved).unsqueeze(1) < self.count, outputs)
+            if not (self.is_sure or self.has_gaps) and isinstance(served, Tensor) and dynamic:
+                insist(plan.met(served, context) | (lowest(proved) == self.count))
+        if self.best_effort is None or (start is not None and share is None):
             return served, nearest
         # Unproved and fading regions get what they can, on top of that and never against it.
-        attempt, faded_from = self.attempt, None if share is None else served.nan_to_num(0.0)
-        context = self._context(attempt, inputs, near)._replace(share=share, faded_from=faded_from)
+        attempt, faded_from = self.best_effort, None if share is None else served.nan_to_num(0.0)
+        context = self.context(attempt, inputs, near)._replace(share=share, faded_from=faded_from)
 
         def try_all() -> tuple[Tensor]:
-            tried = attempt.serve(
-                outputs, context, self._fallbacks(inputs, near, near, None, False), dynamic
-            )[0]
+            fallbacks = Fallbacks(lambda: self._anchors_of(near, inputs), is_sure=False)
+            tried = attempt.serve(outputs, context, fallbacks, dynamic)[0]
             is_good = attempt.met(tried, context) & wanting.any(1)
             if self.distributions is not None:  # an impossible rule must not spoil them
-                is_good = is_good & _are_distributions(tried, self.distributions)
+                is_good = is_good & are_distributions(tried, self.distributions)
             if plan is not None:
                 is_good = is_good & (
-                    plan.met(tried, self._context(plan, inputs, proved))
-                    | (_lowest(proved) == self.count)
+                    plan.met(tried, self.context(plan, inputs, proved))
+                    | (lowest(proved) == self.count)
                 )
             return (tried.where(is_good.unsqueeze(1), served),)
 
         wanting = near != proved
         return if_any(wanting, try_all, (served,), dynamic)[0], nearest
 
-    def _fallbacks(
-        self, inputs: Tensor, region: Tensor, inside: Tensor, patches: Patches | None, is_sure: bool
-    ) -> Fallbacks:
-        def outputs() -> Iterator[Tensor]:
-            first = take(self.first_anchor, _lowest(region))
-            # Past a region's last anchor come those of others, which do no harm.
-            for step in range(self.most_anchors):
-                yield self.anchors(
-                    (first + step).clamp(0, self.anchors.count - 1) if step else first, inputs
-                )
-            if patches is not None and self.any_by_patch and not is_sure:
-                yield patches.proved(*patches.operands, _lowest(inside).clamp(0, self.count - 1))
-
-        return Fallbacks(outputs, is_sure)
-
-    def _patch(
-        self, outputs: Tensor, inputs: Tensor, inside: Tensor, patches: Patches, dose: str
-    ) -> Tensor:
-        """The full dose, or the line towards it."""
-        first = _lowest(inside)
-        full = patches.apply(*patches.operands, first.clamp(0, self.count - 1))
-        if dose == "full":
-            is_minimal = _each(self.stays_minimal, inside, self.indicator.slots).amax(1) > 0.0
-            return full.where(((first < self.count) & ~is_minimal).unsqueeze(1), outputs)
-        plan = self.everything
-        assert plan is not None
-        context = self._context(plan, inputs, inside)
-        mixed = outputs + plan.share(outputs, full, context) * (full - outputs)
-        mixed = mixed.where(plan.met(mixed, context).unsqueeze(1), full)
-        return outputs.where(plan.met(outputs, context).unsqueeze(1), mixed)
+    def _anchors_of(self, region: Tensor, inputs: Tensor) -> Iterator[Tensor]:
+        """Past a region's last anchor come those of others, which do no harm."""
+        first = take(self.first_anchor, lowest(region))
+        for step in range(self.most_anchors):
+            anchor = (first + step).clamp(0, self.anchors.count - 1) if step else first
+            yield self.anchors(anchor, inputs)
 
     def keeps_proofs(self, outputs: Tensor, inputs: Tensor) -> Tensor:
         """For each row, whether the outputs pass the check of the proved regions that hold it."""
-        proved = _each(self.if_proved, self.holding(inputs, True)[0], self.indicator.slots)
-        is_free = _lowest(proved) == self.count
+        proved = self.per_slot(self.if_proved, self.holding(inputs, True)[0])
+        is_free = lowest(proved) == self.count
         if self.plan is None:
             return is_free
         return is_free | self.plan.met(
-            outputs, self._context(self.plan, inputs.nan_to_num(0.0), proved)
+            outputs, self.context(self.plan, inputs.nan_to_num(0.0), proved)
         )
 
     @torch.no_grad()
@@ -315,10 +268,10 @@ class Enforcer:
             first, met = map(torch.cat, zip(none, *parts))
             return first, met
         inside = self.holding(inputs, True)[0]
-        first, finite = _lowest(inside), inputs.nan_to_num(0.0)
-        plan = self.attempt or self.plan
+        first, finite = lowest(inside), inputs.nan_to_num(0.0)
+        plan = self.best_effort or self.plan
         assert plan is not None
-        met = plan.met(outputs, self._context(plan, finite, inside)) | (first == self.count)
+        met = plan.met(outputs, self.context(plan, finite, inside)) | (first == self.count)
         rows = (~(inputs.abs() <= FARTHEST_NAMED)).any(1).nonzero()[:, 0]
         for run in rows.split(max(1, 2**22 // regions.lower.numel())) if len(rows) else ():
             met[run] &= ~regions.leave_unguarded(inputs[run].cpu()).to(met.device)
@@ -333,25 +286,13 @@ def in_turns(serve: Callable[..., Served], rows: int, *tensors: Tensor) -> Serve
     return Served(torch.cat(outputs), None if nearest[0] is None else torch.cat(nearest))
 
 
-def _lowest(region: Tensor) -> Tensor:
+def lowest(region: Tensor) -> Tensor:
     """The first of each row's regions. Not every device reduces integers."""
     if isinstance(region, Tensor) and region.shape[1] == 1:
         return region.squeeze(1)
     return region.float().amin(1).long()
 
 
-def _are_distributions(outputs: Tensor, places: Tensor) -> Tensor:
-    each = outputs.index_select(1, places.flatten()).reshape(-1, *places.shape)
-    return ((each.amin(2) >= 0.0) & ((each.sum(2) - 1.0).abs() < 1e-4)).all(1)
-
-
-def _each(table: Tensor, region: Tensor, slots: int) -> Tensor:
-    return take(table, region.flatten()).reshape(-1, slots)
-
-
-def _insist(met: Tensor) -> None:
-    if not met.all():
-        raise RuntimeError(
-            "No output meets a proved property, so this is no longer the network that was proved. "
-            "Load the repair again, or call verify()."
-        )
+def with_none(values: Tensor, none: Any) -> Tensor:
+    """A table by region, with one more entry for the rows that no region holds."""
+    return torch.cat([values, values.new_full((1, *values.shape[1:]), none)])

@@ -12,8 +12,8 @@ from ..properties.conditions import Conditions
 from ..properties.outputs import OutputSpace
 from ..properties.regions import Regions
 from .check import BatchContext, Clauses, Gates, Picked
-from .constraints.base import FAR, Method, Problem
-from .constraints.choosing import method_for
+from .constraints.base import FAR, ConstraintKind, Problem
+from .constraints.choosing import kind_for
 from .constraints.decisions import Labels
 from .constraints.projector import Projector, equalities
 from .constraints.ranges import Range, Ranges
@@ -55,6 +55,7 @@ class Plan:
     Attributes:
         ranges: Those of the outputs that have only constant ones. Their ends have passed the check
             here, so they need none later.
+        kinds: The kind that serves each group of outputs. A proof asks these what they guarantee.
         size: About how many values serving holds for each row.
     """
 
@@ -92,10 +93,12 @@ class Plan:
             pattern, group = patterned(outputs, own, style.scale)
             alike[pattern].append(group)
         self.parts: list[Part] = []
+        self.kinds: dict[tuple[int, ...], ConstraintKind] = {}
         ends = torch.full((4, space.size), torch.finfo(dtype).max, dtype=dtype, device="cpu")
         ends = torch.cat([ends * ends.new_tensor([[-1], [1], [-1], [1]]), ends[:1] * 0])
         for pattern, members in alike.items():
-            part = self._part(pattern, members, tabled, inputs, style, fades, is_label)
+            part = self._part(pattern, members, tabled, inputs, style, fades, is_label, tied)
+            self.kinds |= {tuple(group.outputs): part.kind for group in members}
             if not _settled(part, members, ends):
                 self.parts.append(part)
         self.ranges = _constant_ranges(ends)
@@ -106,7 +109,7 @@ class Plan:
         order = torch.cat([*(part.places for part in self.parts), self.kept])
         self.order = None if (order.diff() > 0).all() else order.argsort()
         self.size = self.gates.size + sum(part.size for part in self.parts) + space.size
-        self.is_closed_form = all(part.method.is_closed_form for part in self.parts)
+        self.is_closed_form = all(part.kind.is_closed_form for part in self.parts)
         self.needs_slots = bool(tabled) or self.gates.slots is not None
 
     def _part(
@@ -118,6 +121,7 @@ class Plan:
         style: Style,
         fades: bool,
         is_label: bool,
+        tied: Tensor | None,
     ) -> Part:
         places = torch.tensor([group.outputs for group in members], device="cpu")
         place = torch.full((self.outputs,), -1, device="cpu")
@@ -131,11 +135,19 @@ class Plan:
             shared = [Clauses(pattern, members, self.gates, inputs, self.dtype)]
             problem = Problem(pattern, shared[0], self.dtype, style.inside, fades)
         scale = torch.tensor(pattern.scale, dtype=self.dtype, device="cpu")
-        method: Method = Labels(picked[0]) if is_label else method_for(problem, picked, scale)
-        along = method if isinstance(method, Projector) else None
+        kind: ConstraintKind = Labels(picked[0]) if is_label else kind_for(problem, picked, scale)
+        along = kind if isinstance(kind, Projector) else None
         if along is None and problem is not None and equalities(problem):
             along = Projector(problem)
-        return Part(places, self.outputs, [*shared, *picked], method, along)
+        own = None if tied is None else place[tied][place[tied[:, 0]] >= 0]
+        own = own if own is not None and len(own) else None
+        return Part(places, self.outputs, [*shared, *picked], kind, along, own)
+
+    def clamped(self) -> Tensor:
+        """`[outputs]`: those whose kind `clamps`."""
+        clamped = torch.zeros(self.outputs, dtype=torch.bool, device="cpu")
+        clamped[[k for group, kind in self.kinds.items() if kind.clamps for k in group]] = True
+        return clamped
 
     def serve(
         self, outputs: Tensor, context: BatchContext, fallbacks: Fallbacks, dynamic: bool
@@ -292,11 +304,11 @@ def _settled(part: Part, members: list[Group], ends: Tensor) -> bool:
     The check's slack is concave in the output, and the ends keep more room than its rounding can
     take. So all that lies between them passes too.
     """
-    clauses, method = part.clauses[0], part.method
-    if not isinstance(method, Range) or clauses.given is not None or clauses.gate is not None:
+    clauses, kind = part.clauses[0], part.kind
+    if not isinstance(kind, Range) or clauses.given is not None or clauses.gate is not None:
         return False
     right_sides = part.right_sides(BatchContext(ends.new_zeros(1, 1), None))
-    ranges = method.bounds(right_sides[0].limit, None)
+    ranges = kind.bounds(right_sides[0].limit, None)
     found = [(ends[4, :1] if t is None else t).expand(len(members), 1) for t in ranges]
     near = [
         end.clamp(found[2].clamp(max=FAR), found[3].clamp(min=-FAR)).clamp(found[0], found[1])

@@ -8,14 +8,16 @@ from torch import Tensor, nn
 
 from ..base.digest import digest, state_of
 from ..guard.anchors.anchors import Anchors
-from ..guard.enforcer import Enforcer, Patches, Proofs
+from ..guard.enforcer import Proofs
 from ..guard.plan import Style
+from ..guard.planner import Planner
 from ..portable import moved
 from ..properties.box_index import BoxIndex
 from ..properties.conditions import take, violation
 from ..properties.definitions import LocalRobustness
 from ..properties.overlaps import meeting
 from ..properties.regions import NO_LABEL, labelled
+from .dose import Dose, PatchEnforcer, Patches
 from .patches import PatchBank
 from .proof import BaseBound, PatchedBound
 from .repair import Derived, RegionPatches, Repair
@@ -41,7 +43,8 @@ class LabelPatches(RegionPatches):
         features = None
         if repair.base.feature_layer is not None:
             features = _hulls(*source.feature_boxes(robust), label[robust], len(members))
-        groups, patch_of = members.unique(dim=0, return_inverse=True)
+        distinct = members.cpu().unique(dim=0, return_inverse=True)  # which MPS lacks
+        groups, patch_of = (part.to(label.device) for part in distinct)
         patches = _summed(source.patches, groups) if source.patches.is_linear else source.patches
         super().__init__(patches, patch_of, features, source.clamps)
         self.register_buffer("members", members)
@@ -77,7 +80,7 @@ class Allocated(Derived):
     ) -> None:
         super().__init__()
         self.patching: LabelPatches = LabelPatches(repair) if earlier is None else earlier.patching
-        self.space, self.projects = repair.base.space, repair.projects
+        self.space, self.served_by = repair.base.space, repair.served_by
         for name in self.FIELDS:
             self.register_buffer(name, tensors[name].to(repair.device))
         # Only a proof needs a seal, and automatic mode would pay for one at every arrival.
@@ -94,7 +97,7 @@ class Allocated(Derived):
 
     @cached_property
     @torch.inference_mode(False)
-    def enforcer(self) -> Enforcer:
+    def enforcer(self) -> PatchEnforcer:
         space, label, proved, by_patch = (
             self.space,
             self.label.cpu(),
@@ -107,8 +110,8 @@ class Allocated(Derived):
         value = nn.functional.one_hot(label, space.classes).float()
         value = value if space.size > 1 else (space.threshold or 0) + value[:, 1:] - 0.5
         anchors = Anchors.constant(torch.arange(len(self), device="cpu"), value, proved)
-        proofs = Proofs(by_patch, proved & ~by_patch, torch.ones_like(proved))
-        enforcer = Enforcer(regions, None, space, anchors, proofs, Style(), projects=self.projects)
+        planner, proofs = Planner(regions, None, space, Style()), Proofs(proved, proved)
+        enforcer = self.served_by(planner, anchors, proofs, by_patch)
         return moved(enforcer, self.label.device)
 
     def serve(
@@ -117,7 +120,7 @@ class Allocated(Derived):
         inputs: Tensor,
         barred: Tensor,
         patches: Patches | None,
-        dose: str,
+        dose: Dose,
         dynamic: bool,
     ) -> Tensor:
         """Repair the rows that are not `barred`, by their first region here."""
@@ -126,7 +129,8 @@ class Allocated(Derived):
             patches = patches._replace(
                 apply=lambda *given: apply(*given[:-1], take(self.label, given[-1]))
             )
-        return self.enforcer.serve(outputs, inputs, dynamic, patches, dose, barred=barred).outputs
+        proposals = self.enforcer.proposals(patches, dose)
+        return self.enforcer.serve(outputs, inputs, dynamic, proposals, barred=barred).outputs
 
     @torch.no_grad()
     def checked(self, repair: Repair, proved: Tensor) -> "Allocated":

@@ -12,11 +12,14 @@ from ..base.copying import private_copy
 from ..base.network import Base
 from ..bounds.precision import full_precision
 from ..guard.anchors.anchors import Anchors
-from ..guard.anchors.cover import AnchorProof, prove_anchors
+from ..guard.anchors.cover import AnchorProver
+from ..guard.plan import Style
+from ..guard.planner import Planner
 from ..properties.conditions import take
 from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
 from .boxes import Boxes
+from .dose import PatchEnforcer
 from .patches import PatchBank
 
 
@@ -96,7 +99,7 @@ class Repair(Derived):
 
     Attributes:
         fallback: Whether an anchor may carry a proof.
-        projects: False for a repair from format 1, which is served by the line alone.
+        served_by: The class of its enforcer, which is another for a repair from format 1.
     """
 
     def __init__(
@@ -108,11 +111,11 @@ class Repair(Derived):
         boxes: Boxes,
         *,
         fallback: bool,
-        projects: bool = True,
+        served_by: type[PatchEnforcer] = PatchEnforcer,
     ) -> None:
         super().__init__()
         self.base, self.regions, self.patching, self.anchors = base, regions, patching, anchors
-        self.boxes, self.fallback, self.projects = boxes, fallback, projects
+        self.boxes, self.fallback, self.served_by = boxes, fallback, served_by
         regions.holds_ids = base.looks_up
 
     @property
@@ -129,15 +132,13 @@ class Repair(Derived):
         return Overlaps.of(self.regions)
 
     @cached_property
-    def anchor_proof(self) -> AnchorProof:
-        return prove_anchors(*self.on_cpu(), self.base.space)
-
-    def on_cpu(self) -> tuple[Regions, Overlaps, Anchors]:
-        """What the anchors' proof needs, which is in float64."""
-        if self.device.type == "cpu":
-            return self.regions, self.overlaps, self.anchors
-        overlaps = Overlaps(*(part.cpu() for part in self.overlaps))
-        return copy.deepcopy(self.regions).cpu(), overlaps, copy.deepcopy(self.anchors).cpu()
+    def anchor_proof(self) -> AnchorProver:
+        """On the CPU, as it is computed in float64."""
+        regions, overlaps, anchors = self.regions, self.overlaps, self.anchors
+        if self.device.type != "cpu":
+            regions, anchors = copy.deepcopy(regions).cpu(), copy.deepcopy(anchors).cpu()
+            overlaps = Overlaps(*(part.cpu() for part in overlaps))
+        return AnchorProver(Planner(regions, overlaps, self.base.space, Style()), anchors)
 
     def input_boxes(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
         """The corners of the goals that the boxes belong to."""

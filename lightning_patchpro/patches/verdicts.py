@@ -15,38 +15,34 @@ def certify(repair: Repair, violation: Tensor) -> Certificate:
     by_anchor = torch.zeros_like(by_patch)
     notes: tuple[str, ...] = ()
     if repair.fallback and not by_patch.all():
-        overlaps, (room, notes) = repair.on_cpu()[1], repair.anchor_proof
-        by_anchor = (room > 0) & ~by_patch
-        # Where only the patch serves one and only an anchor the other, neither may serve both.
-        lost = overlaps.touching(by_anchor) & ~(room > 0)
-        by_patch[lost], margin[lost] = False, margin[lost].clamp(max=0)
-        margin = room.where(by_anchor, margin)
-    by = tuple(
-        "patch" if p else "anchor" if a else ""
-        for p, a in zip(by_patch.tolist(), by_anchor.tolist())
-    )
-    status = tuple(
-        "proved" if how else "sampled" if m > 0 else "unproved"
-        for how, m in zip(by, margin.tolist())
-    )
+        prover = repair.anchor_proof
+        overlaps, served = prover.planner.overlaps, by_patch | prover.anchors.claimed
+        assert overlaps is not None
+        while True:  # the plan follows the proved regions, and their proof follows the plan
+            anchored, notes = prover(served)
+            by_anchor = (anchored > 0) & served & ~by_patch
+            # Where only the patch serves one and only an anchor the other, neither may serve both.
+            lost = overlaps.touching(by_anchor) & ~(anchored > 0)
+            by_patch[lost], margin[lost] = False, margin[lost].clamp(max=0)
+            if served.equal(served := by_patch | by_anchor):
+                break
+        margin = anchored.where(by_anchor, margin)
     unbounded, beyond = repair.regions.unbounded().tolist(), repair.regions.beyond_bounds().tolist()
-    return Certificate(
-        status=status,
+    pairs = zip(by_patch.tolist(), by_anchor.tolist())
+    return Certificate.of(
+        repair.regions.names,
+        by=["patch" if patch else "anchor" if anchor else "" for patch, anchor in pairs],
+        reason=lambda k: _reason(repair, k, float(margin[k]), unbounded[k], beyond[k]),
+        sampled=set((margin > 0).nonzero()[:, 0].tolist()),
         margin=margin,
         boxes=repair.boxes.target.bincount(minlength=len(margin)).cpu(),
-        names=tuple(repair.regions.names),
-        by=by,
         notes=notes,
-        reason=tuple(
-            "" if how else _reason(repair, k, float(margin[k]), unbounded[k], beyond[k])
-            for k, how in enumerate(by)
-        ),
     )
 
 
 def _reason(repair: Repair, region: int, margin: float, unbounded: bool, beyond: bool) -> str:
     if region in repair.anchors.reasons:
-        return repair.anchors.reasons[region]
+        return repair.anchors.reasons[region].text
     if margin > 0:
         return "the bound only holds on sampled features. Leave clamp_features on for a proof."
     if repair.fallback:

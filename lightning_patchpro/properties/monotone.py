@@ -1,7 +1,7 @@
 """The one property that relates two inputs."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -19,7 +19,8 @@ class Monotone(BoxProperty):
         lower: The box's lowest corner: in the shape of one input, or one number for all. It may
             be infinite.
         upper: Its highest corner.
-        increasing: Columns of the flattened input. Raising one never lowers the output.
+        increasing: Columns of the flattened input. Raising one never lowers the output. Or a
+            dict of signs, as in `directions`.
         decreasing: Raising one of these never raises it.
         output: Which of the flattened outputs.
         name: For the certificate.
@@ -34,7 +35,7 @@ class Monotone(BoxProperty):
         self,
         lower: Any,
         upper: Any,
-        increasing: Sequence[int] = (),
+        increasing: Sequence[int] | Mapping[int, int] = (),
         decreasing: Sequence[int] = (),
         output: int = 0,
         *,
@@ -42,8 +43,14 @@ class Monotone(BoxProperty):
     ) -> None:
         super().__init__(*as_box(lower, upper), str(name))
         self.has_shape = any(as_float64(e, "a corner", infinite=True).ndim for e in (lower, upper))
-        self.increasing = _columns(increasing, "increasing")
         self.decreasing = _columns(decreasing, "decreasing")
+        if isinstance(increasing, Mapping):
+            if not all(sign in (-1, 0, 1) for sign in increasing.values()):
+                raise ValueError(f"A dict of signs holds 1, -1 or 0, but got {increasing!r}.")
+            falling = _columns([k for k, sign in increasing.items() if sign < 0], "increasing")
+            self.decreasing = sorted({*self.decreasing, *falling})
+            increasing = [k for k, sign in increasing.items() if sign > 0]
+        self.increasing = _columns(increasing, "increasing")
         self.output = check_count(output, "output", 0)
         if both := set(self.increasing) & set(self.decreasing):
             raise ValueError(
@@ -66,10 +73,17 @@ class Monotone(BoxProperty):
 
 
 def _columns(given: Any, name: str) -> list[int]:
+    if isinstance(given, Mapping) and any(sign != -1 for sign in given.values()):
+        raise ValueError(f"{name} lists columns. Pass a dict of signs as the third argument.")
     columns = given.tolist() if hasattr(given, "tolist") else given
     columns = list(columns) if isinstance(columns, Iterable) else [columns]
     if not all(
         isinstance(k, Integral) and not isinstance(k, bool) and int(k) >= 0 for k in columns
     ):
         raise ValueError(f"{name} must list the numbers of columns, from 0, but got {given!r}.")
+    if len(set(columns)) < len(columns) and set(columns) <= {0, 1}:
+        raise ValueError(
+            f"{name} lists columns, and {given!r} looks like a sign for each. Pass those as "
+            "dict(enumerate(signs))."
+        )
     return sorted(set(map(int, columns)))

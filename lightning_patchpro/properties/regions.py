@@ -343,7 +343,8 @@ def labelled(
     shape: Sequence[int], space: OutputSpace, labels: Tensor, margin: float, **tensors: Tensor
 ) -> Regions:
     """Regions in which the outputs must give `labels`."""
-    distinct, which = labels.unique(dim=0 if labels.ndim > 1 else None, return_inverse=True)
+    found = labels.cpu().unique(dim=0 if labels.ndim > 1 else None, return_inverse=True)
+    distinct, which = (part.to(labels.device) for part in found)  # MPS has no such kernel
     table = ConditionTable([space.giving(distinct, margin)], which, space.size)
     label = labels if labels.ndim == 1 else torch.full_like(which, NO_LABEL)
     return Regions(shape, [""] * len(labels), table, None, label=label, **tensors)

@@ -3,8 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from types import CellType, FunctionType
 from typing import Any
 
 import torch
@@ -14,7 +12,8 @@ from .arguments import as_amount, as_float64, as_radius
 from .clauses import Clause
 from .definitions import BoxProperty, as_box
 from .outputs import OutputSpace
-from .reading.reader import Layout, read, size_of
+from .reading.reader import Layout, evaluate, read, size_of
+from .snapshot import Snapshot
 
 
 class Rule(BoxProperty):
@@ -25,6 +24,8 @@ class Rule(BoxProperty):
     `cumsum`, `diff`, `einsum`, `abs`, `max`, `min`, `clamp`, `where`, `argmax` and `argmin`, as
     methods or as `torch.` functions. An argmax may index a tensor. Comparisons join with `&`, `|`
     and `~`; one of whole tensors asks for all its elements, or with `.any()` for one.
+
+    A rule is a value: it keeps what the function's variables hold as the rule is made.
 
     A tie meets `<=` and `>=`. `==` holds to 1e-5 of the size of its terms, or 1e-12 in float64,
     and exactly for one output against a constant or an input.
@@ -67,9 +68,12 @@ class Rule(BoxProperty):
                 "For an output that must rise with an input, see Monotone."
             )
         self.condition, self.margin = condition, as_amount(margin, "margin")
-        self._as_made = _with_present_values(condition)
-        self._given = (-math.inf if lower is None else lower, math.inf if upper is None else upper)
-        self._fade = fade
+        self._as_made = Snapshot(condition)
+        self._given = (
+            _copied(-math.inf if lower is None else lower, "lower"),
+            _copied(math.inf if upper is None else upper, "upper"),
+        )
+        self._fade = fade = None if fade is None else _copied(fade, "fade")
         self.is_named = any(isinstance(part, Mapping) for part in (*self._given, fade))
         ends = (-math.inf, math.inf) if self.is_named else self._given
         super().__init__(*as_box(*ends), str(name))
@@ -83,9 +87,6 @@ class Rule(BoxProperty):
         ):
             self.fade = _as_fade(fade, self.shape)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_as_made": self.condition}  # a function is pickled by its name
-
     def over(self, layout: Layout) -> "Rule":
         """The same rule for inputs of a shape that it did not state, or with those named parts."""
         if self.is_named and not isinstance(layout, Mapping):
@@ -94,7 +95,7 @@ class Rule(BoxProperty):
             raise ValueError("A rule with a box needs inputs. Pass input_shape.")
         ends = [_laid_out(*pair, layout) for pair in zip(self._given, (-math.inf, math.inf))]
         rule = copy.copy(self)
-        rule._as_made, rule.layout, rule.has_shape = self._as_made, layout, True
+        rule.layout, rule.has_shape = layout, True
         rule.corners, rule.shape = as_box(*ends), tuple(ends[0].shape) or (1,)
         if self._fade is not None:
             rule.fade = _as_fade(_laid_out(self._fade, 0.0, layout), rule.shape)
@@ -110,6 +111,18 @@ class Rule(BoxProperty):
                 f"Cannot read the rule{f' {self.name!r}' * bool(self.name)}: "
                 f"{str(error).rstrip('.')}."
             ) from error
+
+    def is_met(self, x: Tensor, y: Tensor) -> bool | None:
+        """What the function itself says of one input and its output, less any `margin`. None if it
+        does not run on plain tensors."""
+        return evaluate(self._as_made, x.reshape(self.layout if self.has_shape else x.shape), y)  # type: ignore[arg-type]
+
+
+def _copied(value: Any, name: str) -> Any:
+    """A corner or a fade, which the caller's later edits do not reach."""
+    if isinstance(value, Mapping):
+        return {key: _copied(part, name) for key, part in value.items()}
+    return as_float64(value, name, infinite=True)
 
 
 def _laid_out(value: Any, default: float, layout: Layout) -> Tensor:
@@ -139,19 +152,3 @@ def _as_fade(fade: Any, shape: tuple[int, ...]) -> Tensor | None:
             f"shape {list(distance.shape)}."
         )
     return _laid_out(distance, 0.0, shape).float() if distance.any() else None
-
-
-def _with_present_values(function: Any) -> Any:
-    """The function runs later, when the model's shape is known. By then a loop that makes rules
-    has moved on, so its variables are read now."""
-    if not isinstance(function, FunctionType):
-        return function
-    cells = list(function.__closure__ or ())
-    for k, cell in enumerate(cells):
-        with suppress(ValueError):  # a variable that is not yet assigned
-            cells[k] = CellType(cell.cell_contents)
-    twin = FunctionType(
-        function.__code__, dict(function.__globals__), None, function.__defaults__, tuple(cells)
-    )
-    twin.__kwdefaults__ = function.__kwdefaults__
-    return twin

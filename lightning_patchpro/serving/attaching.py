@@ -2,23 +2,44 @@
 
 The object gets one attribute, which shadows the method. Hooks would miss libraries that call
 `self.forward`, or another method. That attribute is an ordinary object and not a closure, so a
-copy or a pickle of the model holds its own, which calls the copy.
+copy or a pickle of the model holds its own, which calls the copy. On a module, a `Keeper` looks
+after that attribute.
 """
 
 import copy
 import inspect
 import pickle
+import threading
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, NoReturn, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..base.adapter import Key, picked, replaced
+from .tracing import NO_TRACING, is_exporting, is_fx_root
 
-Correct = Callable[[Tensor, Any], tuple[Tensor, Tensor]]
-"""From a tensor and what the rules read: the tensor to return, and which of its rows changed."""
+PUT_BACK = (
+    "forward was replaced, and its guard is now back around it. For this one call, the guard read "
+    "x after the model had run."
+)
+
+_counting = threading.Lock()
+
+
+class Correction(NamedTuple):
+    """
+    Attributes:
+        apply: From a tensor and what the rules read: the tensor to return, and which of its rows
+            changed.
+        reads: The names of the parts of x that the rules read; True for x whole; False for none.
+        mends_most: As of an equality, which a model hardly ever meets.
+    """
+
+    apply: Callable[[Tensor, Any], tuple[Tensor, Tensor]]
+    reads: bool | tuple[str, ...] = True
+    mends_most: bool = False
 
 
 class Handle:
@@ -30,25 +51,28 @@ class Handle:
     """
 
     def __init__(
-        self, method: "Guarded", correct: Correct, output: Key, x: Callable[..., Any] | None
+        self, method: "Guarded", correction: Correction, output: Key, x: Callable[..., Any] | None
     ) -> None:
-        self._method, self._correct, self._output, self._x = method, correct, output, x
-        self._rows = torch.zeros((), dtype=torch.long, device="cpu")
-        self._mends_most = False  # as of an equality, which a model hardly ever meets
+        self._method, self._correction, self._output, self._x = method, correction, output, x
+        self._rows = 0
         self._changed: dict[torch.device, Tensor] = {}
+        with torch.inference_mode(False):
+            # Rows and changed rows of compiled calls, which add to it in place. A count that a
+            # graph returned would die at that graph's next run, under CUDA graphs.
+            self._compiled = torch.zeros(2, dtype=torch.long, device="cpu")
         self.latest = torch.zeros(0, dtype=torch.bool, device="cpu")
 
     @property
     def rows(self) -> int:
-        """How many rows the guard has seen."""
+        """How many rows the guard has seen. Compiled calls on a GPU are not counted."""
         self._warn_if_lost()
-        return int(self._rows)
+        return self._counts()[0]
 
     @property
     def changed(self) -> int:
         """How many of them it has changed. Only this read waits for a GPU."""
         self._warn_if_lost()
-        return sum(map(int, self._changed.values()))
+        return self._counts()[1]
 
     def remove(self) -> None:
         """With the last guard gone, the object is as it was."""
@@ -61,11 +85,13 @@ class Handle:
         self.remove()
 
     def __repr__(self) -> str:
-        rows, changed, method = int(self._rows), sum(map(int, self._changed.values())), self._method
+        (rows, changed), method = self._counts(), self._method
         seen = f"changed {changed:,} of {rows:,} rows ({changed / max(rows, 1):.1%})"
-        if rows == 0:
+        if rows == 0 and len(self.latest):
+            seen = "called only where rows are not counted"
+        elif rows == 0:
             seen = "never called. Does the library call another method?"
-        elif 2 * changed > rows and not self._mends_most:
+        elif 2 * changed > rows and not self._correction.mends_most:
             seen += ". Are the rule and the outputs in the same units?"
         state = (
             ", removed"
@@ -92,17 +118,31 @@ class Handle:
         total = torch.tensor(sum(map(int, self._changed.values())), device="cpu")
         return {**vars(self), "_changed": {total.device: total}, "latest": self.latest.cpu()}
 
-    def _apply(self, result: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    def _counts(self) -> tuple[int, int]:
+        rows, changed = self._compiled.tolist()
+        return self._rows + rows, changed + sum(map(int, list(self._changed.values())))
+
+    def _read(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        """A copy of what the rules read, as the method may edit its arguments."""
+        if not (reads := self._correction.reads):
+            return None
+        first = self._method.first
+        x = first(arguments, keywords) if self._x is None else self._x(*arguments, **keywords)
+        if isinstance(x, Mapping) and reads is not True:
+            return {name: _copy(part) if name in reads else part for name, part in x.items()}
+        return _copy(x)
+
+    def _apply(self, result: Any, x: Any) -> Any:
         tensor = picked(result, self._output)
-        x = (
-            self._method.first(arguments, keywords)
-            if self._x is None
-            else self._x(*arguments, **keywords)
-        )
-        served, changed = self._correct(tensor, x)
-        if not torch.compiler.is_exporting():
-            self.latest, self._rows = changed, self._rows + changed.shape[0]
-            self._changed[changed.device] = changed.sum() + self._changed.get(changed.device, 0)
+        served, changed = self._correction.apply(tensor, x)
+        if not torch.compiler.is_compiling():
+            with _counting:
+                self.latest, self._rows = changed, self._rows + changed.shape[0]
+                self._changed[changed.device] = changed.sum() + self._changed.get(changed.device, 0)
+        elif not is_exporting():
+            self.latest = changed
+            if changed.is_cpu:
+                self._compiled.add_(torch.stack([torch.ones_like(changed).sum(), changed.sum()]))
         if tensor is result:
             return served
         return replaced(result, "logits" if self._output is None else self._output, served)
@@ -119,12 +159,16 @@ class Guarded:
     """Stands in for a bound method, with its signature, name and code.
 
     It has no `__func__`, so that nobody takes the bare function and binds it again.
+
+    Attributes:
+        reached_by: The object's method at the latest call of this one, which it thus leads to.
     """
 
     def __init__(self, owner: Any, name: str) -> None:
         self.owner, self.name = owner, name
         self.shadowed = vars(owner).get(name)
         self.handles: list[Handle] = []
+        self.reached_by: Any = None
         parameters = list(self.__signature__.parameters) if self.__signature__ else []
         self.first_name = parameters[0] if parameters else ""
 
@@ -163,17 +207,29 @@ class Guarded:
         return getattr(self.__wrapped__, name)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if arguments and arguments[0] is self.owner:  # accelerate binds it again, to unwrap it
+            arguments = arguments[1:]
+        handles = self.handles
+        if not torch.compiler.is_compiling():
+            current = vars(self.owner).get(self.name)
+            self.reached_by = None if current is self else current
+        read = [handle._read(arguments, keywords) for handle in handles]
         result = self.__wrapped__(*arguments, **keywords)
-        for handle in self.handles:
-            result = handle._apply(result, arguments, keywords)
+        for handle, x in zip(handles, read):
+            result = handle._apply(result, x)
         return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "reached_by": None}
 
     def first(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         return arguments[0] if arguments else keywords.get(self.first_name)
 
     def is_in_place(self) -> bool:
-        """Whether the object's method is this one, or says that it wraps this one."""
+        """Whether the object's method is this one, or wraps this one."""
         current = vars(self.owner).get(self.name)
+        if current is self or (current is not None and current is self.reached_by):
+            return True
         return inspect.unwrap(current, stop=lambda one: one is self) is self  # type: ignore[arg-type]
 
     def remove(self, handle: Handle) -> None:
@@ -182,10 +238,85 @@ class Guarded:
             del vars(self.owner)[self.name]
             if self.shadowed is not None:
                 vars(self.owner)[self.name] = self.shadowed
+        if (keeper := vars(self.owner).get(Keeper.NAME)) is not None:
+            keeper.leave_if_idle()
+
+
+class Keeper:
+    """Keeps a module's guards in place under the tools that replace `forward`, copy the module's
+    attributes, or go past them to its class."""
+
+    NAME = "_guard_keeper"
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        self.methods: list[Guarded] = []
+        self.hook = module.register_forward_hook(self.after_call, with_kwargs=True)
+        vars(module).update(self._attributes())
+
+    def _attributes(self) -> dict[str, Any]:
+        return {
+            self.NAME: self,
+            "_replicate_for_data_parallel": self.replicate,
+            "__prepare_scriptable__": self.refuse,
+        }
+
+    def leave_if_idle(self) -> None:
+        self.methods = [method for method in self.methods if method.handles]
+        if not self.methods:
+            self.hook.remove()
+            for name in self._attributes():
+                del vars(self.module)[name]
+
+    def after_call(self, module: nn.Module, arguments: Any, *rest: Any) -> Any:
+        """If the call went past the guards on `forward`, apply them now, and put them back.
+
+        So it is after accelerate removes its hooks, and in the module that quantisation makes,
+        which takes over the hooks alone and calls them without keywords.
+        """
+        current = module.__dict__.get("forward")
+        for method in self.methods:
+            if method.name != "forward" or current is method or torch.compiler.is_compiling():
+                continue
+            is_replica = isinstance(current, Guarded) and current.handles is method.handles
+            if is_replica or (current is not None and current is method.reached_by):
+                continue
+            *keywords, result = rest
+            vars(module)["forward"] = again = Guarded(module, "forward")
+            again.handles = method.handles
+            if module is method.owner:
+                method.handles, self.methods[self.methods.index(method)] = [], again
+            for handle in again.handles:
+                handle._method = again if module is method.owner else handle._method
+                if handle._correction.reads:
+                    warnings.warn(PUT_BACK, stacklevel=2)
+                result = handle._apply(result, handle._read(arguments, dict(*keywords)))
+            return result
+        return None
+
+    def replicate(self) -> nn.Module:
+        """`DataParallel`'s replica, whose guarded methods run on its own weights."""
+        replica = type(self.module)._replicate_for_data_parallel(self.module)
+        for method in self.methods:
+            if vars(replica).get(method.name) is method:
+                vars(replica)[method.name] = twin = copy.copy(method)
+                twin.owner = replica
+        return replica
+
+    def refuse(self) -> NoReturn:
+        raise RuntimeError(NO_TRACING)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """`torch.fx` takes `forward` from the class, and runs no hook. All that we see of it is
+        that it asks each attribute of the module whether it is a tensor."""
+        if is_fx_root(vars(self).get("module")):
+            self.refuse()
+        return Keeper
 
 
 def attach(
-    model: Any, name: str, correct: Correct, output: Key, x: Callable[..., Any] | None
+    model: Any, name: str, correction: Correction, output: Key, x: Callable[..., Any] | None
 ) -> Handle:
     """Guards on one method apply in the order in which they came."""
     _check(model, name)
@@ -197,7 +328,7 @@ def attach(
     method = (
         present if isinstance(present, Guarded) and present.owner is model else Guarded(model, name)
     )
-    handle = Handle(method, correct, output, x)
+    handle = Handle(method, correction, output, x)
     method.handles = [*method.handles, handle]
     vars(model)[name] = method
     try:
@@ -215,7 +346,16 @@ def attach(
     except BaseException:
         handle.remove()
         raise
+    if isinstance(model, nn.Module):
+        keeper = vars(model).get(Keeper.NAME) or Keeper(model)
+        keeper.methods += [] if method in keeper.methods else [method]
     return handle
+
+
+def _copy(x: Any) -> Any:
+    if isinstance(x, Tensor):
+        return x.clone()
+    return copy.deepcopy(x) if isinstance(x, list) or hasattr(x, "__array__") else x
 
 
 def changed_rows(before: Tensor, after: Tensor) -> Tensor:

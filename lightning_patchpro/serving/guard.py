@@ -8,11 +8,13 @@ from typing import Any, NoReturn, Self
 import torch
 from torch import Tensor, nn
 
+from ..base.digest import digest
 from ..bounds.precision import full_precision
 from ..guard.anchors.anchors import Anchors
-from ..guard.anchors.cover import prove_anchors
+from ..guard.anchors.cover import AnchorProver
 from ..guard.enforcer import Enforcer, Proofs, Served, in_turns
 from ..guard.plan import Style
+from ..guard.planner import Planner
 from ..portable import moved
 from ..properties.arguments import as_float64
 from ..properties.outputs import OutputSpace
@@ -20,10 +22,10 @@ from ..properties.overlaps import Overlaps
 from ..properties.regions import CUT_SHORT, Regions, has_shape
 from ..properties.rule import Rule
 from ..verification.certificate import Certificate
-from .attaching import Handle, attach, changed_rows
+from .attaching import Correction, Handle, attach, changed_rows
 from .explanation import Explanation, distance
 from .export.onnx_file import export_guard
-from .shapes import Shapes
+from .shapes import Shapes, as_given
 from .sources import read_properties
 from .storage import folder, saved
 from .storage.files import PathLike, write_file
@@ -31,6 +33,7 @@ from .tracing import NO_TRACING, is_dynamic, refuse_tracing
 from .trials import trial_outputs, trial_points
 
 CPU = torch.device("cpu")
+STALE = "its anchors do not meet it. If it was saved, make it anew with Guard(folder, ...)."
 
 
 class Guard(nn.Module):
@@ -82,11 +85,11 @@ class Guard(nn.Module):
         self._proof = (regions, anchors)
         self._shapes, self._scale = shapes, scale
         self._enforcers: dict[tuple[torch.dtype, torch.device], Enforcer] = {}
+        self._planners: dict[torch.dtype, Planner] = {}
         self._certificates: dict[torch.dtype, Certificate] = {}
         dtype, certificate = torch.float32, self._certified(torch.float32)
-        if not certificate.proved.all() and not any(
-            r.startswith("impossible") for r in certificate.reason
-        ):
+        causes = {why.cause for why in anchors[dtype].reasons.values()}
+        if not certificate.proved.all() and "impossible" not in causes:
             dtype = torch.float64 if self._certified(torch.float64).proved.all() else dtype
         self._dtype = dtype
         self._enforcer(dtype, CPU)
@@ -141,15 +144,17 @@ class Guard(nn.Module):
 
         Args:
             output: The tensor to guard, if the method returns several: an index or a key.
-            x: Gets the call's own arguments, and returns what the rules read as x. By default that
-                is the first argument.
+            x: Gets the call's own arguments, and returns what the rules read as x. It runs before
+                the method. By default x is the first argument.
         """
-        handle, stated = (
-            attach(model, method, self._corrected, output, x),
-            self._proof[0].statements,
+        stated = self._proof[0].statements.values()
+        correction = Correction(
+            self._corrected,
+            reads=not self._enforcer(self._dtype, CPU).indicator.is_constant
+            and tuple(self._shapes.parts),
+            mends_most=any(atom.relation == "==" for one in stated for atom in one.atoms),
         )
-        handle._mends_most = any(a.relation == "==" for one in stated.values() for a in one.atoms)
-        return handle
+        return attach(model, method, correction, output, x)
 
     def trial_inputs(self, count: int = 200) -> dict[str, Tensor]:
         """Inputs for the exported file, by name, that exercise every rule. See `meets`."""
@@ -165,7 +170,7 @@ class Guard(nn.Module):
     def meets(self, y: Any, *, x: Any = None) -> Tensor:
         """For each row of outputs from anywhere, such as another runtime: whether it keeps the
         rules as it is."""
-        outputs = self._shapes.flat_y(y := y if isinstance(y, Tensor) else torch.tensor(y))
+        outputs = self._shapes.flat_y(y := as_given(y))
         enforcer = self._enforcer(outputs.dtype, outputs.device)
         inputs = self._shapes.flat_x(x, y, outputs, is_read=not enforcer.indicator.is_constant)
         return enforcer.examine(outputs, inputs, self._proof[0])[1].view(self._shapes.rows(y))
@@ -260,41 +265,31 @@ class Guard(nn.Module):
         for region, reason in enumerate(certificate.reason):
             if reason:
                 raise ValueError(f"Cannot prove {regions.title(region)}: {reason}")
-        proved, space = certificate.proved, OutputSpace(self._shapes.outputs)
-        style = Style(dtype, inside=False, scale=self._scale)
-        return Enforcer(
-            regions,
-            Overlaps.of(regions),
-            space,
-            anchors[dtype],
-            Proofs(~proved, proved, proved),
-            style,
-        )
+        proofs = Proofs(certificate.proved, certificate.proved, has_gaps=bool(certificate.notes))
+        return Enforcer(self._planners[dtype], anchors[dtype], proofs)
 
     @torch.inference_mode(False)
     def _certified(self, dtype: torch.dtype) -> Certificate:
         if dtype not in self._certificates:
             (regions, anchors), space = self._proof, OutputSpace(self._shapes.outputs)
-            overlaps = Overlaps.of(regions)
+            style = Style(dtype, inside=False, scale=self._scale)
+            planner = self._planners[dtype] = Planner(regions, Overlaps.of(regions), space, style)
+            every = torch.ones_like(regions.label, dtype=torch.bool)
             if dtype not in anchors:
                 from ..guard.anchors.finding import find_anchors  # a server needs no solver
 
-                anchors[dtype] = find_anchors(
-                    regions, overlaps, space, torch.zeros_like(regions.label).bool(), dtype
-                )
-            margin, notes = prove_anchors(regions, overlaps, anchors[dtype], space)
-            proved = (margin > 0).tolist()
-            self._certificates[dtype] = Certificate(
-                status=tuple("proved" if one else "unproved" for one in proved),
+                anchors[dtype] = find_anchors(planner, settled=~every)
+            own = anchors[dtype]
+            margin, notes = AnchorProver(planner, own)(own.claimed)
+            scale = {"scale": torch.tensor(self._scale or [], device=CPU)}
+            self._certificates[dtype] = Certificate.of(
+                regions.names,
+                by=["anchor" if one else "" for one in (margin > 0).tolist()],
+                reason=lambda k: own.reasons[k].text if k in own.reasons else STALE,
                 margin=margin,
                 boxes=torch.zeros_like(regions.label),
-                names=tuple(regions.names),
-                by=tuple("anchor" * one for one in proved),
-                reason=tuple(
-                    "" if one else anchors[dtype].reasons.get(k, "its anchors do not meet it.")
-                    for k, one in enumerate(proved)
-                ),
                 notes=notes,
+                digest=digest(regions.tensors() | own.state_dict() | scale),
             )
         return self._certificates[dtype]
 

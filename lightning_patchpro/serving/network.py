@@ -17,19 +17,20 @@ from ..base.frozen import freeze
 from ..base.network import NO_FURTHER, Further
 from ..bounds.capture import training_modules
 from ..bounds.precision import full_precision
-from ..guard import check_dose
-from ..guard.enforcer import Enforcer, Patches, Served, in_turns
+from ..guard.enforcer import Served, in_turns
 from ..patches import allocation, proof
-from ..patches.repair import Derived, RegionPatches
+from ..patches.dose import Dose, PatchEnforcer, Patches, check_dose
+from ..patches.repair import Derived, RegionPatches, Repair
 from ..patches.verdicts import certify
 from ..properties.arguments import as_float64, check_count
 from ..properties.regions import same_layout
 from ..verification.certificate import Certificate, withdrawn
 from ..verification.search import counterexamples
-from .attaching import Handle, attach, changed_rows
+from .attaching import Correction, Handle, attach, changed_rows
 from .explanation import Explanation, distance
 from .export.onnx_file import export_onnx
-from .record import RepairRecord, enforcer_of, is_cheap, serve
+from .record import RepairRecord, enforcer_of, is_cheap, judge_in_float64, serve
+from .shapes import as_given, narrowed
 from .storage import folder, saved
 from .storage.files import PathLike, write_file
 from .tracing import NO_TRACING, is_dynamic, refuse_tracing
@@ -65,7 +66,7 @@ class RepairedNetwork(Derived):
         self.train(False)
         self.register_load_state_dict_pre_hook(saved.accept_older_keys)
         self.register_load_state_dict_post_hook(_prove_what_was_loaded)
-        if record.certificate is None:
+        if record.certificate is None or not _anchors_hold(record.repair, record.certificate):
             self.verify()
         else:
             self._adopt(record.certificate)
@@ -73,7 +74,7 @@ class RepairedNetwork(Derived):
                 self._find_counterexamples()
 
     @property
-    def dose(self) -> str:
+    def dose(self) -> Dose:
         """`"minimal"` or `"full"`. It may be set at any time, and every proof stays true.
 
         Regions that an anchor proves, or that fade, keep the minimal dose.
@@ -81,7 +82,7 @@ class RepairedNetwork(Derived):
         return self._dose
 
     @dose.setter
-    def dose(self, dose: str) -> None:
+    def dose(self, dose: Dose) -> None:
         self._dose = check_dose(dose)
 
     @property
@@ -118,7 +119,7 @@ class RepairedNetwork(Derived):
                 "This model has other weights than the one that was repaired. Load those, repair "
                 "this one, or attach a Guard, which suits any weights."
             )
-        return attach(model, method, _Attached(self), base.key, None)
+        return attach(model, method, Correction(_Attached(self)), base.key, None)
 
     def trial_inputs(self, count: int = 200) -> Tensor:
         """Inputs in every region, on corners and outside, for trying an export. See `meets`."""
@@ -130,16 +131,20 @@ class RepairedNetwork(Derived):
         """For each row of outputs from anywhere, such as another runtime: whether it keeps the
         rules at its input."""
         repair = self._repair
-        outputs, inputs = (t if isinstance(t, Tensor) else torch.tensor(t) for t in (y, x))
+        outputs, inputs = narrowed(as_given(y)), as_given(x)
         points = repair.base.flatten(inputs.to(repair.device))
         if outputs.numel() != len(points) * repair.base.outputs:
             raise ValueError(
                 f"y has shape {list(outputs.shape)}, and must be "
                 f"{[len(points), *repair.base.space.shape]}."
             )
-        return self._enforcer.examine(
-            outputs.to(points).reshape(-1, repair.base.outputs), points, repair.regions
-        )[1]
+        enforcer, outputs = self._enforcer, outputs.reshape(-1, repair.base.outputs)
+        if outputs.dtype != torch.float64:
+            return enforcer.examine(outputs.to(points), points, repair.regions)[1]
+        # Numbers that float32 would round are judged as they are, by the same rules in float64.
+        judge = judge_in_float64(repair)
+        met = judge.examine(outputs.cpu(), points.cpu().double(), repair.regions)[1]
+        return met.to(repair.device)
 
     def verify(self) -> Certificate:
         """Prove everything again from the present weights, allocated regions too."""
@@ -251,9 +256,9 @@ class RepairedNetwork(Derived):
             regions=repair.regions,
             certificate=certificate,
             dose=self.dose,
-            rests_on_bound=self.dose == "full" or not repair.projects or not anchored,
+            rests_on_bound=self._enforcer.starts_from_patches(self.dose) or not anchored,
             allocated=len(self.allocated),
-            digest=self._seal,
+            digest=certificate.digest,
         )
         write_file(path, render(subject, data).encode())
 
@@ -289,7 +294,7 @@ class RepairedNetwork(Derived):
         return self
 
     @cached_property
-    def _enforcer(self) -> Enforcer:
+    def _enforcer(self) -> PatchEnforcer:
         return enforcer_of(self._repair, self._certificate)
 
     def _run(self, x: Any, further: Further = NO_FURTHER, *, explains: bool = False) -> _Run:
@@ -333,7 +338,8 @@ class RepairedNetwork(Derived):
         self, points: Tensor, plain: Tensor, read: Tensor, has_further: bool, explains: bool
     ) -> Served:
         enforcer, allocated = self._enforcer, self._allocated
-        if enforcer.is_bare and self._dose == "minimal" and allocated is None and not explains:
+        is_plain = allocated is None and not enforcer.starts_from_patches(self._dose)
+        if enforcer.is_bare and is_plain and not explains:
             return enforcer.serve(plain, points, False)
         repair = self._repair
         record = RepairRecord(repair, self._dose, None, allocated)
@@ -371,8 +377,7 @@ class RepairedNetwork(Derived):
             self._allocated = change()
 
     def _adopt(self, certificate: Certificate) -> None:
-        self._certificate = certificate
-        self._seal = digest(state_of(self._repair))
+        self._certificate = replace(certificate, digest=digest(state_of(self._repair)))
         self.forget()
         self._prepare()
 
@@ -385,7 +390,7 @@ class RepairedNetwork(Derived):
         allocated = self._allocated
         return (
             not training_modules(self._repair.base.model)
-            and digest(state_of(self._repair)) == self._seal
+            and digest(state_of(self._repair)) == self._certificate.digest
             and (allocated is None or allocated.is_intact())
         )
 
@@ -431,6 +436,12 @@ class _Attached:
             read = points if base.feature_layer is None else points[:, :0]  # found only if needed
             served = network._serve(points, plain, read, True, False).outputs
         return served.view(y.shape), changed_rows(plain, served)
+
+
+def _anchors_hold(repair: Repair, certificate: Certificate) -> bool:
+    """A stored verdict may have been about another release's plan."""
+    margins = repair.anchor_proof(certificate.proved).margin.tolist()
+    return all(margin > 0 for margin, by in zip(margins, certificate.by) if by == "anchor")
 
 
 def _prove_what_was_loaded(network: RepairedNetwork, _: Any) -> None:

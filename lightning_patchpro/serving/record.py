@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..guard.enforcer import Enforcer, Patches, Proofs, Served
+from ..guard.anchors.anchors import Anchors
+from ..guard.enforcer import Enforcer, Proofs, Served
 from ..guard.plan import Style
+from ..guard.planner import Planner
 from ..patches.allocation import Allocated
+from ..patches.dose import Dose, PatchEnforcer, Patches
 from ..patches.repair import RegionPatches, Repair
 from ..portable import moved
 from ..verification.certificate import Certificate
@@ -19,29 +22,33 @@ class RepairRecord:
     """A `RepairedNetwork` that is made from one without a certificate proves itself."""
 
     repair: Repair
-    dose: str
+    dose: Dose
     certificate: Certificate | None
     allocated: Allocated | None = None
     capacity: int = 0
 
 
 @torch.inference_mode(False)  # later calls may take gradients through its tensors
-def enforcer_of(repair: Repair, certificate: Certificate) -> Enforcer:
-    by_patch, by_anchor = (
-        torch.tensor([by == how for by in certificate.by], device="cpu")
-        for how in ("patch", "anchor")
-    )
-    regions, overlaps, anchors = repair.on_cpu()
-    proofs = Proofs(by_patch, by_anchor, repair.anchor_proof.margin > 0)
-    enforcer = Enforcer(
-        regions, overlaps, repair.base.space, anchors, proofs, Style(), projects=repair.projects
-    )
+def enforcer_of(repair: Repair, certificate: Certificate) -> PatchEnforcer:
+    prover, proved = repair.anchor_proof, certificate.proved
+    by_patch = torch.tensor([by == "patch" for by in certificate.by], device="cpu")
+    margin, notes = prover(proved)
+    proofs = Proofs(proved, margin > 0, has_gaps=bool(notes))
+    enforcer = repair.served_by(prover.planner, prover.anchors, proofs, by_patch)
     return enforcer if repair.device.type == "cpu" else moved(enforcer, repair.device)
+
+
+def judge_in_float64(repair: Repair) -> Enforcer:
+    """An enforcer on the CPU that can only `examine`."""
+    own = repair.anchor_proof.planner
+    planner = Planner(own.regions, own.overlaps, own.space, Style(torch.float64))
+    every = torch.ones_like(own.regions.label, dtype=torch.bool)
+    return Enforcer(planner, Anchors.none(own.regions), Proofs(every, ~every))
 
 
 def serve(
     record: RepairRecord,
-    enforcer: Enforcer,
+    enforcer: PatchEnforcer,
     inputs: Tensor,
     outputs: Tensor,
     patches_of: Callable[[RegionPatches], Patches],
@@ -51,9 +58,11 @@ def serve(
     """The repaired outputs, from flat inputs and the base's outputs: tensors, or symbols."""
     repair, dose = record.repair, record.dose
     has_patches = repair.base.graph is not None and len(repair.boxes) > 0
-    needs_them = dose == "full" or not (repair.projects and enforcer.is_sure)
+    needs_them = enforcer.starts_from_patches(dose) or not enforcer.is_sure
     patches = patches_of(repair.patching) if has_patches and needs_them else None
-    served = enforcer.serve(outputs, inputs, dynamic, patches, dose, explains=explains)
+    served = enforcer.serve(
+        outputs, inputs, dynamic, enforcer.proposals(patches, dose), explains=explains
+    )
     if record.allocated is None:
         return served
     patches = patches_of(record.allocated.patching) if has_patches else None

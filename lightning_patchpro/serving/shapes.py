@@ -1,6 +1,7 @@
 """Turns what a `Guard` is given into flat rows."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,27 @@ import torch
 from torch import Tensor
 
 Shape = tuple[int, ...]
+
+ROUNDED = (
+    "x holds Python floats that a float32 y cannot, so the rules are kept for x rounded to "
+    "float32. Pass a float32 tensor, or y in float64."
+)
+
+
+def as_given(value: Any) -> Tensor:
+    """A tensor with the very numbers of a tensor, an array or lists. Python's floats come as
+    float32 only if that holds them all."""
+    if isinstance(value, Tensor) or hasattr(value, "dtype"):
+        return value if isinstance(value, Tensor) else torch.tensor(value)
+    if not (plain := torch.tensor(value)).is_floating_point():
+        return plain
+    return narrowed(torch.tensor(value, dtype=torch.float64, device="cpu"))
+
+
+def narrowed(values: Tensor) -> Tensor:
+    """In float32, unless that changes a number."""
+    narrow = values.float()
+    return narrow if ((narrow == values) | values.isnan()).all() else values
 
 
 @dataclass(frozen=True)
@@ -96,7 +118,10 @@ class Shapes:
     def _flat_part(self, name: str, part: Any, y: Tensor, outputs: Tensor) -> Tensor:
         shape, rows = self.parts[name], self.rows(y)
         if not isinstance(part, Tensor):
-            part = torch.as_tensor(part, dtype=None if hasattr(part, "dtype") else outputs.dtype)
+            is_list, part = not hasattr(part, "dtype"), as_given(part)
+            if is_list and part.dtype == torch.float64 != outputs.dtype:
+                warnings.warn(ROUNDED, stacklevel=6)
+                part = part.to(outputs.dtype)
         own = part.ndim - len(shape)
         if not 0 <= own <= len(rows) or part.shape != (*rows[:own], *shape):
             label = f"x[{name!r}]" if isinstance(self.inputs, dict) else "x"

@@ -18,7 +18,7 @@ NO_TRACING = (
 def is_dynamic(like: Tensor, is_cheap: bool, size: int) -> bool:
     """A look at the data makes a GPU wait for the host, and breaks a compiler's graph. So on the
     CPU we skip, and elsewhere only if doing all the work would cost too much."""
-    if _is_exporting():
+    if is_exporting():
         check_static(size)
         return False
     return not is_cheap or (like.is_cpu and not torch.compiler.is_compiling())
@@ -45,6 +45,16 @@ def refuse_tracing(given: Any) -> None:
         raise RuntimeError(NO_TRACING)
 
 
-def _is_exporting() -> bool:
+def is_fx_root(module: Any) -> bool:
+    """Whether `torch.fx.symbolic_trace`, or a tracer like it, is at work on that module."""
+    frame: Any = sys._getframe()
+    while frame is not None and module is not None and not torch.compiler.is_compiling():
+        if frame.f_code is torch.fx.Tracer.trace.__code__:
+            return frame.f_locals["root"] is module
+        frame = frame.f_back
+    return False
+
+
+def is_exporting() -> bool:
     # Under `torch.compile`, PyTorch 2.9 and 2.10 take `is_exporting()` to be true, not its flag.
     return getattr(torch.compiler, "_is_exporting_flag", torch.compiler.is_exporting())

@@ -10,7 +10,10 @@ from ..base.network import Base
 from ..bounds.backward import centre_and_radius
 from ..guard.anchors.anchors import Anchors
 from ..guard.anchors.finding import find_anchors
+from ..guard.plan import Style
+from ..guard.planner import Planner
 from ..patches.boxes import Boxes
+from ..patches.dose import PatchEnforcer
 from ..patches.patches import PatchBank
 from ..patches.repair import RegionPatches, Repair, goals
 from ..properties.overlaps import Overlaps
@@ -88,10 +91,10 @@ def lay_out(
 def ready_to_train(record: RepairRecord, options: Options) -> None:
     """Give the repair from a checkpoint this fit's fallback, and anchors if it is in format 1."""
     repair = record.repair
-    if not repair.projects:
+    if repair.served_by is not PatchEnforcer:
         repair.anchors = _anchors(repair.base, repair.regions, repair.overlaps, record)
         repair.forget()
-    repair.projects, repair.fallback = True, options.falls_back
+    repair.served_by, repair.fallback = PatchEnforcer, options.falls_back
 
 
 def _anchors(
@@ -101,9 +104,8 @@ def _anchors(
     device = regions.lower.device
     if earlier is not None and earlier.certificate is not None:
         settled[: len(earlier.certificate)] = earlier.certificate.proved
-    anchors = find_anchors(
-        regions.cpu(), Overlaps(*(part.cpu() for part in overlaps)), base.space, settled
-    )
+    on_cpu = Overlaps(*(part.cpu() for part in overlaps))
+    anchors = find_anchors(Planner(regions.cpu(), on_cpu, base.space, Style()), settled)
     regions.to(device)
     return anchors.to(device)
 

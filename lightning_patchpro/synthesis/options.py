@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
-from ..guard import check_dose
+from ..patches.dose import Dose, check_dose
 from ..properties.arguments import as_radius, check_count
 
 
@@ -44,7 +44,7 @@ class Schedule:
 class Options:
     """What is trained, and on what loss. `PatchRepairModule` describes each."""
 
-    dose: str = "minimal"
+    dose: Dose = "minimal"
     feature_layer: str | None = None
     patch_widths: Sequence[int] = ()
     shared_patch: bool = False

@@ -25,6 +25,7 @@ from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..verification.certificate import Certificate
 from ..zoo.weights import load_weights
+from .borrowing import check_strategy
 from .folders import log_folder
 
 
@@ -87,6 +88,10 @@ class AfterFitHooks:
     @property
     def certificate(self) -> Certificate | None:
         return None if self.repaired is None else self.repaired.certificate
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage == "fit":
+            check_strategy(trainer)
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         if self.handle is not None:  # the weights are about to change

@@ -35,6 +35,12 @@ def check_trainer(trainer: Any) -> None:
         raise ValueError(
             f'precision="{trainer.precision}" would round the inputs. Use "32-true" or a mixed one.'
         )
+    check_strategy(trainer)
+
+
+def check_strategy(trainer: Any) -> None:
+    """FSDP and DeepSpeed leave each rank a part of the weights, even with one rank."""
     kinds = {kind.__name__ for kind in type(trainer.strategy).__mro__}
-    if trainer.world_size > 1 and ("DDPStrategy" not in kinds or "DeepSpeedStrategy" in kinds):
+    shards = kinds & {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}
+    if shards or (trainer.world_size > 1 and "DDPStrategy" not in kinds):
         raise ValueError('Every rank holds the whole repair. Use strategy="ddp" or "ddp_spawn".')

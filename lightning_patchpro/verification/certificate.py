@@ -1,29 +1,34 @@
 """The verdict on each property."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from ..terminal import printable
 
+Status = Literal["proved", "unproved", "sampled"]
+Proof = Literal["patch", "anchor", "weights", ""]
+
 SHOWN = 10
+CHANGED = "the network has changed since it was proved. Call verify()."
 NO_REASON = "no patch proves it. Repair anew with the default dose and fallback."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Certificate:
-    """One entry per property, in the order given. It prints as a short table.
+    """One entry per property, in the order given. It prints as a short table, and is true only if
+    all are proved.
 
     Attributes:
         status: `"proved"`, `"unproved"`, or `"sampled"` if the bound holds on a sampled feature
             box that inputs may leave.
         margin: By how much the fully patched output, the anchor or the new network is bound to meet
-            the
-            property, rounding included. Negative if the bound falls short. It is not the room in
-            served outputs, which the default dose moves only as far as the limit.
+            the property, rounding included. Negative if the bound falls short. It is not the room
+            in served outputs, which the default dose moves only as far as the limit.
         boxes: How many boxes the property was split into.
         names: Each rule's name, or the file that the property came from, or `""`.
         counterexamples: For unproved properties, by index: an input on which the repaired network
@@ -32,16 +37,37 @@ class Certificate:
         reason: `""` if proved. Else a sentence on why not and what would help, which begins with
             "impossible" if no output can meet the property.
         notes: What the proofs leave out, if anything, in words.
+        digest: A hash of what the verdicts are about: the weights, or a guard's rules and anchors.
     """
 
-    status: tuple[str, ...]
+    status: tuple[Status, ...]
     margin: Tensor
     boxes: Tensor
     names: tuple[str, ...]
     counterexamples: dict[int, Tensor] = field(default_factory=dict)
-    by: tuple[str, ...] = ()
+    by: tuple[Proof, ...] = ()
     reason: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    digest: str = ""
+
+    @staticmethod
+    def of(
+        names: Sequence[str],
+        by: Sequence[Proof],
+        reason: Callable[[int], str],
+        sampled: Collection[int] = (),
+        **fields: Any,
+    ) -> "Certificate":
+        """How this library makes each one: a property is proved if something carries its proof,
+        and `reason` is asked for the others."""
+        status: list[Status] = [
+            "proved" if how else "sampled" if k in sampled else "unproved"
+            for k, how in enumerate(by)
+        ]
+        reasons = tuple("" if how else reason(k) for k, how in enumerate(by))
+        return Certificate(
+            tuple(status), names=tuple(names), by=tuple(by), reason=reasons, **fields
+        )
 
     def __post_init__(self) -> None:
         if not self.by:
@@ -57,6 +83,9 @@ class Certificate:
     def __len__(self) -> int:
         return len(self.status)
 
+    def __bool__(self) -> bool:
+        return set(self.status) == {"proved"}
+
     def to_dict(self) -> dict[str, Any]:
         """The same, ready for JSON. A margin that is not finite becomes None."""
         columns = zip(self.names, self.status, self.margin.tolist(), self.boxes.tolist())
@@ -64,6 +93,7 @@ class Certificate:
             "proved": self.status.count("proved"),
             "total": len(self),
             **({"notes": list(self.notes)} if self.notes else {}),
+            **({"digest": self.digest} if self.digest else {}),
             "properties": [
                 {
                     "name": name,
@@ -118,19 +148,21 @@ def from_dict(data: dict[str, Any]) -> Certificate:
             for k, row in enumerate(rows)
             if row["counterexample"] is not None
         },
-        by=tuple(str(row["by"]) for row in rows if "by" in row),
+        by=tuple(row["by"] for row in rows if "by" in row),
         reason=tuple(str(row["reason"]) for row in rows if "reason" in row),
         notes=tuple(map(str, data.get("notes", ()))),
+        digest=str(data.get("digest", "")),
     )
 
 
-def withdrawn(certificate: Certificate) -> Certificate:
-    """The certificate of a network that is no longer the one that was proved."""
-    return replace(
-        certificate,
-        status=("unproved",) * len(certificate),
+def withdrawn(certificate: Certificate, why: str = CHANGED) -> Certificate:
+    """The same with nothing proved, as what the user has is not what the verdicts are about."""
+    return Certificate.of(
+        certificate.names,
+        by=[""] * len(certificate),
+        reason=lambda _: why,
         margin=torch.full_like(certificate.margin, -torch.inf),
-        counterexamples={},
-        by=("",) * len(certificate),
-        reason=("the network has changed since it was proved. Call verify().",) * len(certificate),
+        boxes=certificate.boxes,
+        notes=certificate.notes,
+        digest=certificate.digest,
     )

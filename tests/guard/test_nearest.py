@@ -15,7 +15,7 @@ A = torch.tensor([[1.0, 1, 0], [0, 1, 1]])
 
 def methods(guard):
     plan = guard._enforcer(torch.float32, torch.device("cpu")).plan
-    return [type(part.method).__name__ for part in plan.parts]
+    return [type(part.kind).__name__ for part in plan.parts]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

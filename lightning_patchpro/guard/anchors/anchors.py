@@ -1,6 +1,7 @@
 """Anchors: outputs that meet a region's conditions without the base, and their proof."""
 
 from collections.abc import Mapping
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,25 @@ from ..sums import tree_size, tree_sum
 
 OVERFLOW = 1e37
 NARROW = "rounding needs, which is"
+
+
+class Reason(NamedTuple):
+    """Why a region has no anchor.
+
+    Attributes:
+        cause: No output meets it; it leaves less room than rounding needs; or the search failed.
+        text: The same for the user, with the way on.
+    """
+
+    cause: Literal["impossible", "rounding", "unsolved"]
+    text: str
+
+    @staticmethod
+    def read(text: str) -> "Reason":
+        """From a saved repair, which holds the text alone."""
+        if text.startswith("impossible"):
+            return Reason("impossible", text)
+        return Reason("rounding" if NARROW in text else "unsolved", text)
 
 
 class Anchors(nn.Module):
@@ -39,7 +59,7 @@ class Anchors(nn.Module):
     claimed: Tensor
     witness: Tensor
 
-    def __init__(self, reasons: Mapping[int, str], **tensors: Tensor) -> None:
+    def __init__(self, reasons: Mapping[int, Reason], **tensors: Tensor) -> None:
         super().__init__()
         self.reasons = dict(reasons)
         tensors.setdefault("witness", tensors["value"].new_zeros(0, 0))
@@ -61,9 +81,7 @@ class Anchors(nn.Module):
     @property
     def hopeless(self) -> list[int]:
         """The regions that no patch can prove either."""
-        return [
-            k for k, why in self.reasons.items() if why.startswith("impossible") or NARROW in why
-        ]
+        return [k for k, why in self.reasons.items() if why.cause != "unsolved"]
 
     def witnesses(self) -> dict[int, Tensor]:
         return dict(zip(sorted(self.reasons), self.witness))

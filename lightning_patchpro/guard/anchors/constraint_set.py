@@ -114,7 +114,19 @@ class ConstraintSet:
         self, anchor: AffineAnchor, lower: Tensor, upper: Tensor
     ) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
         """What the terms on outputs become: terms on inputs with their noise, and for each a
-        constant and its allowance."""
+        constant and its allowance.
+
+        An output of the anchor is exactly `v = c + sum(s * x)`, and is computed as `v + e` with
+        `|e| <= error * m`, where `m = |c| + sum(|s * x|)`. The check takes `w * v + spread * |v|`
+        of it, and rounds by at most `noise * |w * v|`. So the term is at most
+
+            w * c + sum(w * s * x) + |w| * (noise + error) * m + spread * |v + e|.
+
+        A positive spread is covered by `|v + e| <= (1 + error) * m`. A negative one, which is an
+        equality's tolerance, needs `|v|` from below: by `m` if all terms have one sign, by
+        `|c| - sum(|s * x|)` if the constant leads, and else by 0. Each part of `m` thus gets a
+        factor: `own` for the constant, and `share` for the slopes.
+        """
         atom, index, weight = self.own
         value, slope, column = anchor.value.double(), anchor.slope.double(), anchor.column
         ends = torch.cat([value[:, None], slope * lower[column], slope * upper[column]], 1)

@@ -13,14 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...properties.outputs import OutputSpace
 from ...properties.overlaps import Overlaps
-from ...properties.regions import Regions
-from ..groups import GatedClause, Pattern, gated, grouped, patterned, probabilities
+from ..constraints.ranges import clamp_margin
+from ..groups import GatedClause, gated, grouped, probabilities
+from ..plan import Plan
+from ..planner import Planner
 from .anchors import OVERFLOW, Anchors
 from .constraint_set import TIE, AffineAnchor, ConstraintSet
-from .ranges import clamp_margin
-from .self_proving import is_exact_range, is_mask, mask_allows_one, range_is_open
 
 MAX_CASES = 1024
 VAST = 2.0**30
@@ -40,26 +39,29 @@ class Case(NamedTuple):
 
 
 class Cover:
-    """The overlaps among the `included` regions, on the CPU."""
+    """The overlaps among the `included` regions, on the CPU.
 
-    def __init__(
-        self,
-        regions: Regions,
-        overlaps: Overlaps,
-        included: Tensor,
-        space: OutputSpace,
-        dtype: torch.dtype,
-    ) -> None:
-        self.regions, self.overlaps, self.included = regions, overlaps, included
-        self.space, self.dtype = space, dtype
+    Attributes:
+        served: The regions that the plan answers for. Where a proof rests on more than the stored
+            anchors, it asks that plan.
+        asked_plan: Whether it has.
+    """
+
+    def __init__(self, planner: Planner, included: Tensor, served: Tensor) -> None:
+        assert planner.overlaps is not None
+        regions = self.regions = planner.regions
+        self.planner, self.included, self.served = planner, included, served
+        self.overlaps, self.space, self.dtype = planner.overlaps, planner.space, planner.style.dtype
+        self.asked_plan = False
         self.identity: list[int] = regions.identities().tolist()
         self.thresholds: dict[int, float] = {}
         """By region, a value of the inputs that its mask leaves on neither side."""
-        self._by_group, self._is_mask = (
-            cache(self._sorted),
-            cache(lambda k: is_mask(self.groups[k][1])),
-        )
+        self._by_group = cache(self._sorted)
         self._constraint_sets: dict[tuple[int, int | None], ConstraintSet] = {}
+
+    def plan(self) -> Plan | None:
+        self.asked_plan = True
+        return self.planner(self.served).plan
 
     def present(self) -> Overlaps:
         return self.overlaps.among(self.included, self.regions.label.new_tensor(self.identity))
@@ -86,15 +88,19 @@ class Cover:
         margin = margin.scatter_reduce(0, owner, each, "amin", include_self=False)
         if self.space.softmax is not None or (margin > 0)[self.leading()].all():
             return margin
-        return margin.where(
-            margin > 0, clamp_margin(self.regions.table, self.present(), self.included)
-        )
+        given = self.regions.table, self.present(), self.included
+        every = torch.ones(self.space.size, dtype=torch.bool, device="cpu")
+        # A plan takes time to make, and is only asked if the clamp could help.
+        if not ((clamp_margin(*given, every) > 0) & ~(margin > 0)).any() or not (
+            plan := self.plan()
+        ):
+            return margin
+        return margin.where(margin > 0, clamp_margin(*given, plan.clamped()))
 
     @cached_property
-    def groups(self) -> list[tuple[list[int], Pattern]]:
-        """Outputs that share no clause with others can each take their own anchor, if the guard
-        serves them apart. It does when all regions are rules. Last come the clauses on no
-        output."""
+    def groups(self) -> list[tuple[int, ...]]:
+        """Outputs that share no clause with others can each take their own anchor, if the plan
+        serves them apart. Last come the clauses on no output."""
         if len(self.regions.statements) < len(self.regions):
             return []
         examples = {number: region for region, number in enumerate(self.identity)}
@@ -106,8 +112,11 @@ class Cover:
         ]
         tied = self.space.distributions("cpu")
         soft = [] if tied is None else probabilities(tied.tolist(), self.dtype)
-        found = [*grouped(soft + clauses), ([], [])]
-        return [(outputs, patterned(outputs, own)[0]) for outputs, own in found]
+        found = [tuple(outputs) for outputs, _ in grouped(soft + clauses)]
+        group_of = {k: number for number, outputs in enumerate(found) for k in outputs}
+        served = plan.kinds if (plan := self.plan()) else {}
+        is_apart = all(len({group_of.get(k) for k in outputs}) == 1 for outputs in served)
+        return [*found, ()] if is_apart else []
 
     def constraints(self, region: int, group: int | None) -> ConstraintSet:
         if (key := (self.identity[region], group)) not in self._constraint_sets:
@@ -135,23 +144,16 @@ class Cover:
                 break
         return least
 
-    def proves_itself(self, case: Case) -> bool:
-        if case.group is None:
+    def is_guaranteed(self, case: Case) -> bool:
+        """Whether the kind that serves the case's outputs needs no stored anchor there."""
+        plan = None if case.group is None else self.plan()
+        if plan is None or (kind := plan.kinds.get(self.groups[case.group or 0])) is None:
             return False
-        outputs, pattern = self.groups[case.group]
-        if not outputs or not (is_exact_range(pattern) or self._is_mask(case.group)):
-            return False
-        clauses = [
-            c
-            for constraints, *box in self.constraint_sets(case)
-            for c in constraints.still_on(*box)
-        ]
-        if is_exact_range(pattern):
-            return range_is_open(clauses, case.lower, case.upper)
-        allows, threshold = mask_allows_one(clauses, pattern)
-        if threshold is not None:
-            self.thresholds[case.members[0]] = threshold
-        return allows
+        clauses = (c for own, *box in self.constraint_sets(case) for c in own.still_on(*box))
+        guarantee = kind.guarantee(clauses, case.lower, case.upper)
+        if guarantee is not None and guarantee.gap is not None:
+            self.thresholds[case.members[0]] = guarantee.gap
+        return guarantee is not None
 
     def whole(self, owner: int) -> Case:
         identity, near = (
@@ -229,7 +231,7 @@ class Cover:
 
     @cached_property
     def _group_of(self) -> dict[int, int]:
-        return {k: group for group, (outputs, _) in enumerate(self.groups) for k in outputs}
+        return {k: group for group, outputs in enumerate(self.groups) for k in outputs}
 
     @cached_property
     def _neighbours(self) -> list[set[int]]:
@@ -307,12 +309,25 @@ class AnchorProof(NamedTuple):
     notes: tuple[str, ...]
 
 
-def prove_anchors(
-    regions: Regions, overlaps: Overlaps, anchors: Anchors, space: OutputSpace
-) -> AnchorProof:
-    """In the type of the anchors. A region that fails is simply left out. Each of the others
-    answers for all later ones, so leaving one out takes nothing from them."""
-    cover = Cover(regions, overlaps, anchors.claimed, space, anchors.value.dtype)
+class AnchorProver:
+    """Proves anchors for the plan that serves them, in the planner's type."""
+
+    def __init__(self, planner: Planner, anchors: Anchors) -> None:
+        self.planner, self.anchors = planner, anchors
+        self._latest: tuple[Tensor | None, AnchorProof] | None = None
+
+    def __call__(self, served: Tensor) -> AnchorProof:
+        """`served [regions]` are those that the plan answers for."""
+        if self._latest is None or not (self._latest[0] is None or self._latest[0].equal(served)):
+            cover = Cover(self.planner, self.anchors.claimed, served.clone())
+            proof = _prove(cover, self.anchors)
+            self._latest = cover.served if cover.asked_plan else None, proof
+        return self._latest[1]
+
+
+def _prove(cover: Cover, anchors: Anchors) -> AnchorProof:
+    """A region that fails is simply left out. Each of the others answers for all later ones, so
+    leaving one out takes nothing from them."""
     margins = cover.margin_at_once(anchors)
     for owner in (cover.leading() & ~(margins > 0)).nonzero()[:, 0].tolist():
         own = [
@@ -322,7 +337,7 @@ def prove_anchors(
         margins[owner] = _least_margin(cover, owner, own) if own else -torch.inf
     margins = margins[cover.present().leader]  # whose anchors serve all of its crowd
     notes = (
-        f"{regions.title(k)}: no output is right where the largest input of its mask is just "
+        f"{cover.regions.title(k)}: no output is right where the largest input of its mask is just "
         f"{value:g}, so the proof leaves that out, and `met` is false there. Write <= or >= on one "
         "side to close the gap."
         for k, value in cover.thresholds.items()
@@ -337,7 +352,7 @@ def _least_margin(cover: Cover, owner: int, anchors: list[AffineAnchor]) -> floa
         return margin
 
     def is_served(case: Case) -> bool:
-        if cover.proves_itself(case):
+        if cover.is_guaranteed(case):
             margins.append(TIE)
             return True
         turn = len(margins) % len(anchors)  # they were found in this order

@@ -3,41 +3,35 @@
 import torch
 from torch import Tensor
 
-from ...properties.outputs import OutputSpace
-from ...properties.overlaps import Overlaps
-from ...properties.regions import Regions
-from .anchors import Anchors
+from ..planner import Planner
+from .anchors import Anchors, Reason
 from .cases import CaseSolver, affine
 from .cover import Case, Cover
 from .guesses import guesses
-from .reasons import NO_ANCHOR, why_not
+from .reasons import NO_ANCHOR, Fault, why_not
 from .solver import GaveUp, Solution
 
 
 class _Unserved(Exception):
-    def __init__(self, members: tuple[int, ...], reason: str, point: Tensor | None = None) -> None:
-        self.members, self.reason, self.point = members, reason, point
+    def __init__(self, fault: Fault) -> None:
+        self.fault = fault
 
 
-def find_anchors(
-    regions: Regions,
-    overlaps: Overlaps,
-    space: OutputSpace,
-    settled: Tensor,
-    dtype: torch.dtype = torch.float32,
-) -> Anchors:
-    """All arguments are on the CPU.
-
+def find_anchors(planner: Planner, settled: Tensor) -> Anchors:
+    """
     Args:
         settled: `[regions]`: those that an earlier repair proved. A newcomer gives way to them.
     """
-    cover = Cover(regions, overlaps, torch.ones_like(regions.label, dtype=torch.bool), space, dtype)
+    regions, space, dtype = planner.regions, planner.space, planner.style.dtype
+    everything = torch.ones_like(regions.label, dtype=torch.bool)
+    cover = Cover(planner, included=everything, served=everything.clone())
     cases = CaseSolver(cover)
-    reasons: dict[int, str] = {}
+    reasons: dict[int, Reason] = {}
     points: dict[int, Tensor] = {}
     while True:
         # Leaving a region out changes the others' cases, so the last round must leave out none.
         known, included = len(reasons), cover.included
+        cover.served = included.clone()
         owner = included.nonzero()[:, 0]
         guessed = Anchors.constant(owner, guesses(cover, space)[owner].to(dtype), included)
         solved: dict[int, list[Solution]] = {}
@@ -46,7 +40,8 @@ def find_anchors(
             while included[region] and region not in solved:
                 try:
                     solved[region] = _solutions(cases, region)
-                except _Unserved as fault:
+                except _Unserved as unserved:
+                    fault = unserved.fault
                     for k in [k for k in fault.members if not settled[k]] or fault.members:
                         included[k], reasons[k] = False, fault.reason
                         points[k] = (
@@ -73,29 +68,33 @@ def _of_group(cases: CaseSolver, start: Case) -> list[Solution]:
     cover = cases.cover
     found: dict[int, Solution] = {}
 
+    def unsolved(case: Case, why: str) -> _Unserved:
+        members, text = cases.blame(case, why)
+        return _Unserved(Fault(members, Reason("unsolved", text)))
+
     def is_served(case: Case) -> bool:
         try:
-            if cover.proves_itself(case):
+            if cover.is_guaranteed(case):
                 return True
             if (solution := cases.solve(case)) is not None:
                 found[id(solution)] = solution
             elif fault := why_not(cases, case):
-                raise _Unserved(*fault)
+                raise _Unserved(fault)
         except GaveUp as error:
             if cases.is_spent or cover.all_meet(case.members):
-                raise _Unserved(*cases.blame(case, str(error))) from error
+                raise unsolved(case, str(error)) from error
             return False
         return solution is not None
 
     if (gap := cover.gap(start, is_served)) is not None:
-        raise _Unserved(*cases.blame(gap, NO_ANCHOR))
+        raise unsolved(gap, NO_ANCHOR)
     return list(found.values())
 
 
 def _gathered(
     guessed: Anchors,
     solved: dict[int, list[Solution]],
-    reasons: dict[int, str],
+    reasons: dict[int, Reason],
     points: dict[int, Tensor],
 ) -> Anchors:
     kept = ~torch.isin(guessed.owner, guessed.owner.new_tensor(list(solved)))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...properties.inequalities import Inequality
 from ...properties.sampling import finite_part
-from .anchors import NARROW
+from .anchors import NARROW, Reason
 from .cases import Boxed, CaseSolver, decided, fewest
 from .cover import VAST, Case, Cover
 from .solver import Solution, refute
@@ -19,11 +20,17 @@ NO_ANCHOR = (
     "limits, narrow the box, or leave a gap between cases that contradict each other"
 )
 
-Fault = tuple[tuple[int, ...], str, Tensor | None]
+
+class Fault(NamedTuple):
+    """The regions that have no anchor together, why, and an input that shows it."""
+
+    members: tuple[int, ...]
+    reason: Reason
+    point: Tensor | None = None
 
 
 def why_not(cases: CaseSolver, case: Case) -> Fault | None:
-    """The members at fault, the reason, and an input that shows it. None if a split may help."""
+    """None if a split may help."""
     cover, needs = cases.cover, []
     if not cover.all_meet(case.members) or cover.by_threshold(case):
         return None
@@ -37,7 +44,8 @@ def why_not(cases: CaseSolver, case: Case) -> Fault | None:
                 case.members,
                 lambda some, at=at_point: _refuted(cases, at._replace(members=some))[0],  # type: ignore[misc]
             )
-            return members, _why_impossible(cover, at_point._replace(members=members)), point
+            text = _why_impossible(cover, at_point._replace(members=members))
+            return Fault(members, Reason("impossible", text), point)
         needs.append((at_point, solution, is_near))
     if not needs:
         return None
@@ -56,7 +64,8 @@ def why_not(cases: CaseSolver, case: Case) -> Fault | None:
             "some room on either side. Widen the limits, or write an equality with ==. If two "
             "cases meet at a number that float32 cannot hold, write it as torch.tensor(0.1)"
         )
-    return *cases.blame(needs[0][0], f"it leaves less room than {kind} {NARROW} {advice}"), None
+    members, text = cases.blame(needs[0][0], f"it leaves less room than {kind} {NARROW} {advice}")
+    return Fault(members, Reason("rounding", text))
 
 
 def _refuted(cases: CaseSolver, case: Case) -> tuple[bool, Solution | None]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...portable import filled, repeat
 from ..check import RightSide
-from .base import FAR, Method, Problem
+from .base import FAR, ConstraintKind, Problem
 from .ranges import Bounds, is_range
 
 BEAM = 16
@@ -28,7 +28,7 @@ class Beam(NamedTuple):
     cost: Tensor
 
 
-class BeamSearch(Method):
+class BeamSearch(ConstraintKind):
     is_closed_form = False
 
     def __init__(self, problem: Problem) -> None:

@@ -1,4 +1,4 @@
-"""Picks the method that fits a group."""
+"""Picks the kind of constraint that fits a group."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..check import Picked
 from ..groups import Face, Pattern
-from .base import Method, Problem
+from .base import ConstraintKind, Problem
 from .beam import BeamSearch
 from .decisions import Decisions, choice_of
 from .isotonic import Isotonic
@@ -16,14 +16,17 @@ from .polytope import MOST_COMBINATIONS, General, Guide, combinations
 from .projector import Projector
 from .ranges import Range
 
+KINDS: list[type[ConstraintKind]] = [Range, Isotonic, Knapsack, Projector, Decisions]
+"""The first that fits serves a group. What none fits is searched, or is a `General` polytope."""
+
 MOST_RIVALS = 2**18
 """Beside other clauses, a decision is written out as ORs, of this many atoms at most."""
 
 
-def method_for(problem: Problem | None, picked: Sequence[Picked], scale: Tensor) -> Method:
+def kind_for(problem: Problem | None, picked: Sequence[Picked], scale: Tensor) -> ConstraintKind:
     if problem is None:
         return General(None, picked, scale)
-    for kind in (Range, Isotonic, Knapsack, Projector, Decisions) if not picked else ():
+    for kind in KINDS if not picked else ():
         if kind.fits(problem):
             return kind(problem)
     if (
@@ -65,7 +68,8 @@ def _guided(
     if sum(map(len, clauses)) > MOST_RIVALS:
         raise ValueError(
             f"A decision on so many classes can only be kept alone: beside other limits on its "
-            f"outputs, it takes over {MOST_RIVALS:,} atoms. Put those limits in a second Guard."
+            f"outputs, it takes over {MOST_RIVALS:,} atoms. Leave those limits out, or "
+            "state them on outputs that the decision does not compare."
         )
     written_out = pattern._replace(
         faces=tuple(faces), clauses=tuple(clauses), gates=tuple(pattern.gates[c] for c in order)

@@ -5,7 +5,7 @@ takes the best allowed class, and a chain of positions takes the cheapest path, 
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ...properties.rounding import floor, unit
 from ..check import Picked, RightSide
-from ..groups import Face, Pattern, connected
+from ..groups import Face, GatedClause, Pattern, connected
 from ..sums import Picks
-from .base import FAR, Method, Problem
+from .base import FAR, ConstraintKind, Guarantee, Problem
 
 BARRED = FAR**2 * 2
 FEW = 16
@@ -180,7 +180,7 @@ class Pooling:
         return (own + rivals.topk(self.classes, 1)[0].cumsum(1)) / self.counts
 
 
-class Decisions(Method):
+class Decisions(ConstraintKind):
     def __init__(self, problem: Problem) -> None:
         choice, pattern = choice_of(problem.pattern), problem.pattern
         assert choice is not None
@@ -199,6 +199,9 @@ class Decisions(Method):
             Bans([choice.pair_bans.get(p, []) for p in pairs], problem) if pairs else None
         )
         self.needs_no_anchor = not pairs and not pattern.soft
+        self.is_mask = self.needs_no_anchor and all(
+            pattern.faces[c[0]].peak or len(c) == pattern.size - 1 > 1 for c in pattern.clauses
+        )
         self.size = 4 * pattern.size * (self.classes if pairs or self.classes <= FEW else 1)
 
     @staticmethod
@@ -219,12 +222,42 @@ class Decisions(Method):
             is_rival = ~is_winner
         return self._outputs(self.pooling(scores, is_winner, is_rival, self.lead, dynamic))
 
-    def sure(self, outputs: Tensor, right_sides: Sequence[RightSide]) -> Tensor | None:
+    def anchor(self, outputs: Tensor, right_sides: Sequence[RightSide]) -> Tensor | None:
         """If any output meets a mask, then some class is allowed, and this one meets it too."""
         if self.pair_bans is not None:
             return None
         is_winner = self._winners(self._scores(outputs), self.bans(right_sides[0]), right_sides[0])
         return self._outputs(is_winner.to(outputs.dtype) * (1.0 + 2 * self.lead))
+
+    def guarantee(
+        self, clauses: Iterable[GatedClause], lower: Tensor, upper: Tensor
+    ) -> Guarantee | None:
+        """`anchor` passes wherever some class is allowed. That is so if one is never banned; or if
+        each is banned unless its own input is over a threshold, or all inputs are under it."""
+        if not self.is_mask:
+            return None
+        bans = defaultdict(list)
+        for clause in clauses:
+            loser = max(clause.atoms[0].outputs, key=lambda term: self.sign * term[1])[0]
+            bans[loser].append(set(clause.gate.atoms))
+        if len(bans) < self.classes:
+            return Guarantee()
+        lifted_by = [set.intersection(*gates) for gates in bans.values()]
+        for escape in {atom for gates in lifted_by for atom in gates if atom.peak}:
+            assert escape.peak is not None
+            over = {
+                a.inputs[0][0]: a
+                for gates in lifted_by
+                for a in gates
+                if escape in gates and a.is_exact and len(a.inputs) == 1
+                if a.inputs[0][1] == -escape.peak.sign and -a.bound <= escape.bound
+            }
+            if over.keys() >= set(escape.peak.members):
+                has_gap = not escape.closed and any(
+                    -a.bound == escape.bound and not a.closed for a in over.values()
+                )
+                return Guarantee(escape.peak.sign * escape.limit if has_gap else None)
+        return None
 
     def _scores(self, outputs: Tensor) -> Tensor:
         outputs = outputs if self.order is None else outputs.index_select(1, self.order[0])
@@ -271,7 +304,7 @@ class Decisions(Method):
         )
 
 
-class Labels(Method):
+class Labels(ConstraintKind):
     """For one slot of regions that each ask for a label, of which there may be thousands."""
 
     def __init__(self, picked: Picked) -> None:

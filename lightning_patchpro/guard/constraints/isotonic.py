@@ -8,14 +8,14 @@ from torch import Tensor
 from ...portable import filled
 from ...properties.rounding import unit
 from ..check import RightSide
-from .base import FAR, Method, Problem
+from .base import FAR, ConstraintKind, Problem
 from .ranges import Bounds, Side, is_range
 
 SHORT = 12
 """Up to this length, the formula is faster than pooling."""
 
 
-class Isotonic(Method):
+class Isotonic(ConstraintKind):
     """Each link says `y[a] - y[b] <= room`. Less the rooms so far, the outputs must rise."""
 
     def __init__(self, problem: Problem) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...properties.rounding import unit
 from ..check import RightSide
-from .base import FAR, Method, Problem
+from .base import FAR, ConstraintKind, Problem
 from .projector import matrix_of
 from .ranges import Bounds, Intervals, by_direction, is_range
 
@@ -36,7 +36,7 @@ def narrowed(low: Tensor, high: Tensor, inset: Tensor) -> tuple[Tensor, Tensor]:
     return low + inset, high - inset
 
 
-class Knapsack(Method):
+class Knapsack(ConstraintKind):
     def __init__(self, problem: Problem) -> None:
         pattern = problem.pattern
         ((direction, faces),) = self._sums(problem).items()

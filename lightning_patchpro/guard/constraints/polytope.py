@@ -13,7 +13,7 @@ from ...properties.rounding import unit
 from ..check import Clauses, Picked, RightSide
 from ..groups import Pattern
 from ..sums import Picks, padded
-from .base import FAR, Method, Problem
+from .base import FAR, ConstraintKind, Problem
 from .decisions import Decisions
 from .dual_ascent import AlongFaces, Dense, Normals, Polytope, Sparse, ascend, safe_steps, times
 from .knapsack import insets, narrowed
@@ -139,7 +139,7 @@ class Chooser:
         return torch.cat([own if rhs.off is None else own + rhs.off.narrow(1, 0, plain), unused], 1)
 
 
-class General(Method):
+class General(ConstraintKind):
     """
     Args:
         problem: The clauses that all rows share, if there are any. A peak stands as an OR there.
@@ -172,6 +172,9 @@ class General(Method):
             bool((p.own[1].view(len(p.bound), p.terms, -1).count_nonzero(1) > 1).any())
             for p in picked
         ]
+        self.clamps = guide is None and (
+            any(self.has_sole) or bool(self.shared and not self.shared.bounds.is_empty)
+        )
         self.is_coupled = any(self.has_coupled) or bool(self.shared and self.shared.normals)
         self.longest = math.inf if any(self.has_coupled) or not self.shared else self.shared.longest
         self.size = 16 * (len(scale) + sum(one.size for one in picked))
@@ -218,11 +221,9 @@ class General(Method):
             self._fails(point, right_sides), again, (point,), (outputs, point, right_sides), dynamic
         )[0]
 
-    def sure(self, outputs: Tensor, right_sides: Sequence[RightSide]) -> Tensor | None:
-        """The clamp, which `anchors/ranges.py` proves."""
-        if self.guide is not None or not (
-            any(self.has_sole) or (self.shared and not self.shared.bounds.is_empty)
-        ):
+    def anchor(self, outputs: Tensor, right_sides: Sequence[RightSide]) -> Tensor | None:
+        """The clamp, which `ranges.clamp_margin` proves."""
+        if not self.clamps:
             return None
         outputs = outputs.clamp(-FAR, FAR)
         return self._faces(outputs, right_sides, self._nearest(outputs, right_sides)).ranges.clamp(
@@ -287,6 +288,13 @@ class General(Method):
     def _faces(
         self, outputs: Tensor, right_sides: Sequence[RightSide], picks: Sequence[Tensor | None]
     ) -> Faces:
+        """The faces that are on, as ranges and as unit normals.
+
+        `clamp_margin` rests on the ranges of picked clauses. A face `w * y + spread * |y| < limit`
+        with one term has `spread = g * |w|`, where g is `gamma(6)`, under `2**-21`. Its end is
+        taken as `(limit - 2**-20 * |limit| - 2**-98) / |w|`. That leaves the spread, five
+        roundings of `2**-24`, and four times `FLOOR`. So the end passes, and all inside it too.
+        """
         normals, margins, ends = [], [], []
         low = high = ranges = None
         for chooser, rhs, pick in zip(self.choosers, right_sides, picks):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...properties.inequalities import TOLERANCE
 from ..check import RightSide
-from .base import Method, Problem
+from .base import ConstraintKind, Problem
 from .ranges import Direction, Intervals, by_direction, is_range
 
 
@@ -33,7 +33,7 @@ def equalities(problem: Problem) -> dict[Direction, list[tuple[int, float]]]:
     return {d: one for d, one in found.items() if len({factor > 0 for _, factor in one}) == 2}
 
 
-class Projector(Method):
+class Projector(ConstraintKind):
     """The nearest point of an affine set.
 
     Attributes:

@@ -1,21 +1,28 @@
-"""Ranges: a clamp. Also the intervals that the other methods project on."""
+"""Ranges: a clamp, which is its own anchor. Also the intervals that other kinds project on."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...properties.rounding import unit
+from ...properties.inequalities import Inequality
+from ...properties.overlaps import Overlaps
+from ...properties.rounding import FLOOR, unit
+from ...properties.table import ConditionTable
 from ..check import RightSide
-from ..groups import Face
+from ..groups import Face, GatedClause
 from ..sums import padded
-from .base import FAR, Method, Problem
+from .base import FAR, ConstraintKind, Guarantee, Problem
 
 NUDGE = 2.0**-20
 """Landing inside goes this share of the move further, up to a move of 1, as a limit of zero has
 no size to measure by."""
+
+LANDING = 5.0
+"""The ends of a clamp lie within this many rounding margins of their limits."""
 
 Direction = tuple[tuple[int, float], ...]
 
@@ -185,12 +192,15 @@ class Bounds:
         return Ranges(low, high, inner_low, inner_high, nudge)
 
 
-class Range(Method):
+class Range(ConstraintKind):
     """For groups of one output, with no OR."""
+
+    clamps = True
 
     def __init__(self, problem: Problem) -> None:
         self.bounds = Bounds(problem, range(len(problem.pattern.faces)))
         self.has_one_gate = problem.has_one_gate
+        self.is_exact = all(face.least == 0 and face.closed for face in problem.pattern.faces)
 
     @staticmethod
     def fits(problem: Problem) -> bool:
@@ -202,3 +212,95 @@ class Range(Method):
 
     def __call__(self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool) -> Tensor:
         return self._ranges(right_sides[0]).clamp(outputs.clamp(-FAR, FAR))
+
+    def guarantee(
+        self, clauses: Iterable[GatedClause], lower: Tensor, upper: Tensor
+    ) -> Guarantee | None:
+        """An exact limit is met by the very number that it compares with. So the clamp passes if
+        each lower limit is at most each upper one: on the whole box, or because a clause lets its
+        limit off where it is not."""
+        if not self.is_exact:
+            return None
+        listed = list(clauses)
+        sides = ([c for c in listed if c.atoms[0].outputs[0][1] == sign] for sign in (-1, 1))
+        for first, second in product(*sides):
+            weights: dict[int, float] = defaultdict(float)  # of the lower limit less the upper
+            for k, weight, _ in first.atoms[0].inputs + second.atoms[0].inputs:
+                weights[k] += weight
+            bound = first.atoms[0].bound + second.atoms[0].bound
+            crossed = {k: -weight for k, weight in weights.items() if weight}
+            highest = sum(
+                max(-w * float(end[k]) for end in (lower, upper)) for k, w in crossed.items()
+            )
+            if highest > bound and not any(
+                _covers(a, crossed, -bound) for a in first.gate.atoms + second.gate.atoms
+            ):
+                return None
+        return Guarantee()
+
+
+def _covers(gate: Inequality, weights: dict[int, float], bound: float) -> bool:
+    """Whether the gate opens wherever `sum(weight * x) < bound`."""
+    return gate.is_exact and gate.bound >= bound and {k: w for k, w, _ in gate.inputs} == weights
+
+
+def clamp_margin(
+    table: ConditionTable, overlaps: Overlaps, included: Tensor, clamped: Tensor
+) -> Tensor:
+    """Per region, the margin that the clamp has wherever it is the first: the quick proof, for
+    thousands of regions. All is on the CPU, and the overlaps are those among the included regions.
+
+    If positive, clamping any output within `FAR` to the ranges of the included regions that hold
+    an input passes the check. Its ends keep what the check needs, and lie outside the inner ones
+    that are compared here. Intervals that meet in pairs have a common point (Helly), so however
+    the regions overlap, it is enough to look at pairs.
+
+    Args:
+        clamped: `[outputs]`: those whose kind `clamps`.
+    """
+    is_range, low, high = (part[table.kind] for part in _inner_ranges(table))
+    is_range = is_range & (clamped | ((low <= -FAR) & (high >= FAR))).all(1)
+    # A crowd's leader stands for all that its members ask.
+    leader = overlaps.leader
+    low, high, usable = (
+        part.scatter_reduce(0, leader[:, None].expand_as(part), part, how)[leader]
+        for part, how in (
+            (low, "amax"),
+            (high, "amin"),
+            ((is_range & included)[:, None].byte(), "amin"),
+        )
+    )
+    own = (high - low).amin(1).clamp(max=1).where(usable[:, 0] > 0, -torch.inf)
+    (earlier, later), paired = overlaps.differing(overlaps.same), own.clone()
+    step = max(1, 2**21 // table.outputs)
+    for first, second in zip(earlier.split(step), later.split(step)):
+        margin = (high[first].minimum(high[second]) - low[first].maximum(low[second])).amin(1)
+        paired.scatter_reduce_(0, first, margin.minimum(own[second]), "amin")
+    # The later regions that hold an input with it must also suit each other.
+    return paired.scatter_reduce(0, earlier, paired[leader[later]], "amin") / 2
+
+
+def _inner_ranges(table: ConditionTable) -> tuple[Tensor, Tensor, Tensor]:
+    """Per kind: whether it is only ranges, and ends `[kinds, outputs]` that the clamp's enclose."""
+    parts = []
+    for block in table.blocks:
+        index = block.index[:, :, 0]
+        weight = block.weight[:, :, 0].double()
+        limit = block.limit[:, :, 0].double()
+        has_no_or = (block.index == block.index[:, :, :1]) & (
+            block.weight == block.weight[:, :, :1]
+        )
+        has_no_or = has_no_or.all(3).all(2) & (block.limit == block.limit[:, :, :1]).all(2)
+        place, factor = (index * (weight != 0)).sum(2), weight.sum(2)
+        inner = (limit - LANDING * (2 * limit.abs() * block.relative_margin + FLOOR)) / factor.abs()
+        is_range = has_no_or & (weight.count_nonzero(2) == 1) & (place < table.outputs)
+        is_range &= (factor.abs().log2().abs() <= 20) & (inner.abs() < FAR)
+        low, high = (
+            limit.new_full((len(block), table.outputs), FAR).scatter_reduce(
+                1, place * is_range, inner.where(is_range & (sign * factor > 0), FAR), "amin"
+            )
+            for sign in (-1, 1)
+        )
+        parts.append((is_range.all(1), -low, high))
+    is_range, low, high = map(torch.cat, zip(*parts))
+    return is_range, low, high

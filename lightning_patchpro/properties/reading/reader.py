@@ -37,6 +37,14 @@ def read(function: Function, inputs: Layout, outputs: Shape, margin: float) -> t
     return clauses
 
 
+def evaluate(function: Function, x: Tensor, y: Tensor) -> bool | None:
+    """The function's own answer, or None if it takes operands that a plain tensor does not."""
+    try:
+        return _holds(function(x.clone(), y.clone()))
+    except (TypeError, ValueError, RuntimeError, AttributeError, LookupError):
+        return None
+
+
 def _in_float32(clauses: Sequence[Clause]) -> list[Any]:
     def rounded(atom: Atom) -> Any:
         places, weights = zip((None, atom.limit), *atom.outputs, (None, 0.0), *atom.inputs)

@@ -10,7 +10,8 @@ from torch import Tensor
 from ...base.copying import private_copy
 from ...base.network import Base
 from ...extras import require
-from ...guard.enforcer import Enforcer, Patches
+from ...guard.enforcer import Enforcer
+from ...patches.dose import PatchEnforcer, Patches
 from ...patches.patches import PatchBank
 from ...patches.repair import RegionPatches
 from ...properties.conditions import take
@@ -126,11 +127,11 @@ def _finished(write: Writer, is_forced: bool | None, size: int) -> bytes:
         ) from error
 
 
-def _written(record: RepairRecord, enforcer: Enforcer, static: bool | None) -> bytes:
+def _written(record: RepairRecord, enforcer: PatchEnforcer, static: bool | None) -> bytes:
     repair, base, cheap = record.repair, record.repair.base, is_cheap(record, enforcer)
     size = enforcer.size + (0 if record.allocated is None else record.allocated.enforcer.size)
     dynamic = not _is_static(static, cheap, size)
-    sums_patches = record.allocated is not None and (record.dose == "full" or not repair.projects)
+    sums_patches = record.allocated is not None and enforcer.starts_from_patches(record.dose)
     if sums_patches and not repair.patching.patches.is_linear:
         raise ValueError(
             "With ReLU patches, allocated regions export at the default dose only. Call "

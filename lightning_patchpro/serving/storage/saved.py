@@ -12,10 +12,11 @@ from torch import Tensor, nn
 from ...base.digest import fingerprint
 from ...base.frozen import device_of
 from ...base.network import Base, with_chosen_output
-from ...guard import check_dose
-from ...guard.anchors.anchors import Anchors
+from ...guard.anchors.anchors import Anchors, Reason
 from ...patches.allocation import Allocated
 from ...patches.boxes import Boxes
+from ...patches.dose import PatchEnforcer, check_dose
+from ...patches.format1 import LineEnforcer
 from ...patches.patches import PatchBank
 from ...patches.repair import RegionPatches, Repair
 from ...properties.conditions import Conditions
@@ -61,8 +62,8 @@ def pack(record: RepairRecord) -> tuple[Manifest, Tensors]:
         "feature_layer": base.feature_layer,
         "clamp_features": repair.patching.clamps,
         "fallback": repair.fallback,
-        "projects": repair.projects,
-        "no_anchor": sorted(repair.anchors.reasons.items()),
+        "projects": repair.served_by is PatchEnforcer,
+        "no_anchor": sorted((k, why.text) for k, why in repair.anchors.reasons.items()),
         "dose": record.dose,
         "capacity": record.capacity,
         "certificate": None if certificate is None else certificate.to_dict(),
@@ -303,7 +304,9 @@ def _unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) -
     patching = RegionPatches(patches, parts["patch_of"], features, bool(manifest["clamp_features"]))
     stored, reasons = _group(tensors, "anchors.", device), manifest["no_anchor"]
     anchors = (
-        Anchors({k: str(why) for k, why in reasons}, **stored) if stored else Anchors.none(regions)
+        Anchors({k: Reason.read(str(why)) for k, why in reasons}, **stored)
+        if stored
+        else Anchors.none(regions)
     )
     repair = Repair(
         base,
@@ -312,7 +315,7 @@ def _unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) -
         anchors,
         Boxes(**_group(tensors, "boxes.", device)),
         fallback=bool(manifest["fallback"]),
-        projects=bool(manifest["projects"]),
+        served_by=PatchEnforcer if manifest["projects"] else LineEnforcer,
     )
     allocated, certificate = _group(tensors, "allocated.", device), manifest["certificate"]
     # A graph that differs in a way that the probe cannot see is proved again.

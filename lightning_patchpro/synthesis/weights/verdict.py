@@ -10,6 +10,8 @@ from ...bounds.axes import NARROW
 from ...bounds.cost import operations
 from ...bounds.slopes import faults
 from ...guard.anchors.finding import find_anchors
+from ...guard.plan import Style
+from ...guard.planner import Planner
 from ...properties.conditions import violation
 from ...properties.overlaps import Overlaps
 from ...properties.regions import Regions
@@ -52,11 +54,13 @@ def refuse_the_unprovable(base: Base, checks: Checks) -> None:
             raise ValueError(f"Cannot repair {regions.title(k)}: it {why}. {USE_A_GUARD}")
     device = regions.lower.device
     nothing = torch.zeros(len(regions), dtype=torch.bool, device="cpu")
-    reasons = find_anchors(regions.cpu(), Overlaps.of(regions), base.space, nothing).reasons
+    reasons = find_anchors(
+        Planner(regions.cpu(), Overlaps.of(regions), base.space, Style()), nothing
+    ).reasons
     regions.to(device)
     for k, reason in reasons.items():
-        if reason.startswith("impossible"):
-            raise ValueError(f"No weights can meet {regions.title(k)}. It is {reason}")
+        if reason.cause == "impossible":
+            raise ValueError(f"No weights can meet {regions.title(k)}. It is {reason.text}")
 
 
 def is_wide(regions: Regions) -> torch.Tensor:
