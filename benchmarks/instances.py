@@ -15,8 +15,7 @@ from lightning_patchpro import read_network, read_vnnlib
 from lightning_patchpro.cli import main
 from lightning_patchpro.formats.onnx.runner import run_onnx
 from lightning_patchpro.properties.definitions import ClauseProperty
-from lightning_patchpro.synthesis.checking import checker_for
-from lightning_patchpro.terminal import Bar
+from lightning_patchpro.synthesis.checking import verifier_for
 from lightning_patchpro.verification.search import random_starts
 
 from .record import Row, peak_gb
@@ -46,9 +45,9 @@ def judge(network: Path, property_file: Path, points: int = 1000, search: float 
             "by patch": ways.count("patch"),
         }
         boxes = read_vnnlib(property_file)
-        checker = checker_for(read_network(network), boxes, None)
-        checker.run(time.monotonic() + search, Bar())
-        regions, found = checker.regions, dict(list(checker.found.items())[:points])
+        verifier = verifier_for(read_network(network), boxes, None).run(search)
+        regions, found = verifier.specification.regions, verifier.findings().counterexamples
+        found = dict(list(found.items())[:points])
         region = torch.arange(points) // 2 * len(regions) // (points // 2)
         batch = torch.cat(
             [

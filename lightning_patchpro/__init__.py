@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .formats.network import read_network
     from .formats.vnnlib.reader import read_vnnlib
     from .properties.definitions import LocalRobustness, SafetyProperty
+    from .properties.examples import Examples
     from .properties.monotone import Monotone
     from .properties.rule import Rule
     from .serving.guard import Guard
@@ -32,6 +33,7 @@ __all__ = [
     "BisectionRefinement",
     "Certificate",
     "DeepPoly",
+    "Examples",
     "Guard",
     "LocalRobustness",
     "Monotone",
@@ -52,6 +54,7 @@ _HOMES = {
     "BisectionRefinement": "training.standalone",
     "Certificate": "verification.certificate",
     "DeepPoly": "bounds.deeppoly",
+    "Examples": "properties.examples",
     "Guard": "serving.guard",
     "LocalRobustness": "properties.definitions",
     "Monotone": "properties.monotone",

@@ -9,6 +9,7 @@ import copy
 import functools
 import gc
 import logging
+import re
 import sys
 import weakref
 from collections.abc import Container, Iterator
@@ -156,6 +157,17 @@ def _attributes(part: Any, name: str, seen: set[int]) -> Iterator[tuple[str, Any
         return
     for path, value in inner:
         yield from _attributes(value, path, seen)
+
+
+def arrays_of(model: nn.Module) -> dict[int, tuple[str, Any]]:
+    """By id, every tensor and array that the model holds, with the attribute that leads to it."""
+    found: dict[int, tuple[str, Any]] = {}
+    for path, part in _attributes(model, "", set()):
+        for held in _reachable(part).values():
+            if isinstance(held, Tensor) or hasattr(type(held), "__array_interface__"):
+                name = re.sub(r"_(?:parameters|buffers)\['(.*?)'\]", r"\1", path).lstrip(".")
+                found.setdefault(id(held), (name, held))
+    return found
 
 
 def _refusal(part: Any, memo: Memo) -> Exception | None:

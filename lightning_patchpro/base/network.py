@@ -16,7 +16,7 @@ from ..bounds.capture import Unboundable, capture, run_checked, training_modules
 from ..bounds.graph import Graph
 from ..bounds.precision import full_precision, seeded
 from ..properties.regions import same_layout
-from .adapter import Key, adapt, others, picked, replaced
+from .adapter import Adapter, Key, adapt, others, picked, replaced
 from .digest import digest, fingerprint
 from .ending import examine
 from .frozen import device_of, tell_device
@@ -66,6 +66,7 @@ class Base(nn.Module):
             module.training = False
         samples = samples.to(device_of(model))
         self.input_shape, self.output = tuple(samples.shape[1:]), output
+        self.samples = samples.cpu()
         self.key = None if hasattr(model, "with_output") else output
         self.graph: Graph | None = None
         self.bounds_convolutions = False
@@ -76,7 +77,7 @@ class Base(nn.Module):
         with torch.no_grad(), full_precision(samples.device), seeded(samples.device):
             adapter = adapt(model, self.key, samples[:2])
             self.casts = adapter.casts
-            plain = model if self.key is None and not self.casts else adapter
+            plain = self.plain
             shape = tuple(run_checked(plain, samples[:2].clone()).shape[1:])
             self.outputs, self.inputs = math.prod(shape), samples[0].numel()
             parts = getattr(model, "output_sizes", [shape])
@@ -114,15 +115,23 @@ class Base(nn.Module):
         direct = self.bounds_convolutions or (self.is_recurrent and torch.is_grad_enabled())
         return full_precision(device, direct_convolutions=direct)
 
+    @property
+    def plain(self) -> nn.Module:
+        """The model as a function from one float tensor to one tensor."""
+        is_plain = self.key is None and not self.casts
+        return self.model if is_plain else Adapter(self.model, self.key, self.casts)
+
+    def as_given(self, inputs: Tensor) -> Tensor:
+        """Flat inputs as the model takes them. It is a copy, as a model may write into its own."""
+        shaped = _rows(inputs, self.input_shape)
+        return shaped.round().long() if self.casts else shaped.clone()
+
     def run(self, inputs: Tensor, further: Further = NO_FURTHER) -> tuple[Any, Tensor, Tensor]:
         """All that the model returns; and, flat, the outputs to repair and what the graph reads."""
         seen: list[Tensor] = []
         token = None if self.feature_layer is None else _features.set(seen)  # it breaks a graph
         try:
-            # The model may write into its input, which the indicator and the patches still need.
-            shaped = _rows(inputs, self.input_shape)
-            given = shaped.round().long() if self.casts else shaped.clone()
-            whole = self.model(given, *further.arguments, **further.keywords)
+            whole = self.model(self.as_given(inputs), *further.arguments, **further.keywords)
         finally:
             if token is not None:
                 _features.reset(token)

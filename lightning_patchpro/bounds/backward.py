@@ -223,11 +223,23 @@ class Relaxed:
 
 
 def relax(
-    graph: Graph, lower: Tensor, upper: Tensor, *, rounding: bool, memory: int = MEMORY
+    graph: Graph,
+    lower: Tensor,
+    upper: Tensor,
+    *,
+    rounding: bool,
+    memory: int = MEMORY,
+    start: Relaxed | None = None,
 ) -> Relaxed:
-    """Relax the whole graph on boxes `[boxes, inputs]`."""
+    """Relax the whole graph on boxes `[boxes, inputs]`.
+
+    Args:
+        start: The first operators, which are the same in its graph, relaxed on the same boxes.
+    """
     relaxed = Relaxed(graph, lower, upper, rounding, memory)
-    for _ in graph.operators:
+    if start is not None:
+        relaxed.ranges, relaxed.steps = list(start.ranges), list(start.steps)
+    for _ in graph.operators[len(relaxed.steps) :]:
         relaxed.extend()
     return relaxed
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..properties.arguments import check_count
+from ..properties.arguments import Numbers, check_count
 from ..properties.rounding import gamma, round_down, round_up
 from ..properties.sampling import sample_boxes
 from .backward import MEMORY, centre_and_radius, chunks, relax, weigh
@@ -47,7 +47,7 @@ class DeepPoly(nn.Module):
         self.model, self.rounding = model, rounding
         self.memory = check_count(memory, "memory", 1)
 
-    def forward(self, lower: Any, upper: Any, C: Any = None) -> Bound:
+    def forward(self, lower: Numbers, upper: Numbers, C: Numbers | None = None) -> Bound:
         """Bound `C @ model(x)` on boxes `[boxes, *input_shape]`.
 
         `C` is `[boxes, rows, outputs]`, or `[rows, outputs]` for all boxes. None is the identity.

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Sequence
 from contextlib import suppress
 
-from ..formats.files import is_file, locate, open_file
+from ..data.files import is_file, locate, open_file
 from ..terminal import printable
 
 BAD_INPUT, INTERRUPTED = 2, 130

@@ -5,36 +5,39 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from ..formats.files import read_text, split
+from ..data.files import read_text, split
 from ..formats.network import read_network
 from ..formats.vnnlib.reader import MAX_BYTES, read_query
 from ..formats.vnnlib.variables import Variables, flat_assignment
-from ..patches.repair import goals
 from ..properties.arguments import as_amount
-from ..serving import audit
 from ..serving.export.onnx_file import export_onnx
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
+from ..serving.result import Result
 from ..serving.sources import is_folder, read_properties
-from ..serving.storage import folder, saved
+from ..serving.storage import folder
 from ..serving.storage.files import Directory, write_file
-from ..synthesis.checking import checker_for
+from ..serving.weights import RepairedWeights
+from ..synthesis.checking import verifier_for
 from ..synthesis.options import Options, Schedule
-from ..synthesis.patches.refinement import solve
+from ..synthesis.patches import refinement
 from ..synthesis.ranks import Ranks
-from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
+from ..synthesis.weights import training
+from ..synthesis.weights.job import Job
 from ..terminal import Bar, printable
-from ..verification.checker import Checker
-from . import weights
+from ..verification.findings import Findings
+from ..verification.target import Target
 from .printing import finish, finish_verifying
-from .stored import audit_files, network_in
+from .stored import audited, opened
+
+FOR_PATCHES = ("feature_layer", "patch_widths", "no_fallback", "static")
 
 
 def repair(arguments: Namespace) -> int:
@@ -43,8 +46,22 @@ def repair(arguments: Namespace) -> int:
     schedule = Schedule(
         arguments.max_iterations, arguments.epochs_per_iteration, arguments.max_splits
     )
-    if arguments.weights:
-        return weights.repair(arguments, schedule, _property_texts(arguments.properties))
+    prepare = _new_weights if arguments.weights else _patches
+    solve, so_far = prepare(arguments, schedule, Bar(sys.stderr.isatty()))
+    try:
+        result = solve()
+    except KeyboardInterrupt:  # what is proved so far is still true
+        if (partial := so_far()) is not None:
+            _deliver(partial, arguments)
+        raise
+    return _deliver(result, arguments)
+
+
+Solving = tuple[Callable[[], Result], Callable[[], Result | None]]
+"""Gives the result; and gives what there is after Ctrl-C."""
+
+
+def _patches(arguments: Namespace, schedule: Schedule, bar: Bar) -> Solving:
     if arguments.data or arguments.decision or arguments.layers:
         raise ValueError("--data, --decision and --layers go with --weights.")
     options = Options(
@@ -56,120 +73,97 @@ def repair(arguments: Namespace) -> int:
     )
     model = read_network(arguments.network, drop_softmax=arguments.drop_softmax)
     task = RepairTask(model, arguments.properties, options)
-    repaired = solve(task.prepare(Ranks(), task.home), schedule, Ranks(), Bar(sys.stderr.isatty()))
-    record = repaired.record()
-    files = saved.attachments(record.repair) | _property_texts(arguments.properties)
-    with warnings.catch_warnings(record=True, action="always") as said:
-        exported = export_onnx(record, arguments.static)
-    folder.write(arguments.output, *saved.pack(record), files, exported)
-    movable = _movable_outputs(record)
-    lines = [
-        verdict(repaired),
-        f"Outputs that may move: {_listed(movable)}",
-        *(str(one.message) for one in said if "control flow" in str(one.message)),
-        f"Wrote {printable(output / folder.EXPORT)}",
-    ]
-    return finish(
-        repaired.certificate,
-        [],
-        lines,
-        arguments.json,
-        onnx=output / folder.EXPORT,
-        may_move=movable,
+    run = task.prepare(Ranks(), task.home)
+    return (
+        lambda: refinement.solve(run, schedule, Ranks(), bar),
+        lambda: task.repaired() if run.initialised else None,
     )
 
 
-def verify(arguments: Namespace) -> int:
-    """Trust only the network, the regions, the patches and the anchors; and check those."""
-    stored = folder.read(arguments.folder, whole=True)
-    if "weights" in stored.manifest:
-        return weights.verify(arguments, stored)
-    claimed = _open(arguments.folder, stored, "load(folder, model).verify()")
-    problems, notes = audit_files(stored, claimed.repair.base, claimed.repair.regions)
-    network = RepairedNetwork(replace(claimed, certificate=None))
-    certificate, repair = network.certificate, claimed.repair
-    wanted = goals(repair.regions, repair.overlaps)
-    if claimed.certificate is not None:
-        by_patch = torch.tensor([by == "patch" for by in claimed.certificate.by])
-        if not repair.boxes.covers(wanted[by_patch[wanted.target]]).all():
-            problems.append("The stored boxes do not cover every region.")
-        if claimed.certificate.status != certificate.status:
-            problems.append("The stored verdicts differ from these.")
-    if claimed.allocated is not None and (claimed.allocated.proved & ~network.allocated).any():
-        problems.append("An allocated region is stored as proved, and is not.")
-    if folder.EXPORT in stored.files:
-        likeness = audit.compare_export(
-            stored.files[folder.EXPORT], network, stored.manifest.get("export")
+def _new_weights(arguments: Namespace, schedule: Schedule, bar: Bar) -> Solving:
+    given = [name for name in FOR_PATCHES if getattr(arguments, name)]
+    for name in given + ["dose"] * (arguments.dose == "full"):
+        raise ValueError(
+            f"--{name.replace('_', '-')} is about patches. Leave it out, or --weights."
         )
-        if likeness == audit.OTHER:
-            problems.append(f"{folder.EXPORT} is not the export of this repair. Export it again.")
-        elif likeness == audit.ALIKE:
-            notes.append(
-                f"{folder.EXPORT} is from another exporter, and was compared by its constants "
-                "and on samples."
-            )
-    return finish_verifying(certificate, problems, notes, arguments.json)
+    if not arguments.data:
+        raise ValueError("--weights needs --data FILE: inputs on which the outputs should stay.")
+    model = read_network(arguments.network, drop_softmax=arguments.drop_softmax)
+    settings = arguments.data, arguments.layers, arguments.decision, False, arguments.repair_output
+    run = training.WeightTraining(Job(model, arguments.properties, *settings))
+
+    def so_far() -> Result | None:
+        run.give_up_unchecked()
+        return run.result() if run.progress.started else None
+
+    return lambda: training.solve(run, schedule, Ranks(), bar), so_far
+
+
+def _deliver(result: Result, arguments: Namespace) -> int:
+    """Save it with its export and its property files, and print it."""
+    content, lines = result._content(), [result.summary()]
+    path = Directory(arguments.output) / folder.EXPORT
+    more: dict[str, Any] = {"onnx": path}
+    if isinstance(result, RepairedWeights):
+        result.warn_if_costly()
+        more["change"] = result.change._asdict()
+    elif isinstance(result, RepairedNetwork):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            content = content._replace(export=export_onnx(result.record(), arguments.static))
+        more["may_move"] = _movable_outputs(result.record())
+        lines.append(f"Outputs that may move: {_listed(more['may_move'])}")
+        lines += [str(one.message) for one in said if "control flow" in str(one.message)]
+    attachments = {**content.attachments, **_property_texts(arguments.properties)}
+    folder.write(arguments.output, content._replace(attachments=attachments))
+    lines.append(f"Wrote {printable(path)}")
+    return finish(result.certificate, [], lines, arguments.json, **more)
+
+
+def verify(arguments: Namespace) -> int:
+    """Trust only the networks, the properties, the patches and the anchors; and check those."""
+    result, problems, notes = audited(arguments.folder, folder.read(arguments.folder, whole=True))
+    return finish_verifying(result.certificate, problems, notes, arguments.json)
 
 
 def check(arguments: Namespace) -> int:
-    deadline = time.monotonic() + as_amount(arguments.timeout, "--timeout")
+    seconds = as_amount(arguments.timeout, "--timeout")
     if arguments.result:
         _check_result_path(arguments.result, [arguments.network, *arguments.properties])
     network = read_network(arguments.network)
     properties: list[Any] = []
-    declared: list[Variables | None] = []  # for each region
+    declared: list[tuple[Variables, Any] | None] = []  # for each property from a file
     for path in arguments.properties:
         if is_folder(path):
-            properties += read_properties(path)
-            declared += [None] * len(properties[-1])
+            properties += (found := read_properties(path, any_kind=True))
+            declared += [None] * sum(map(len, found))
         else:
             found, variables = read_query(path)
             properties += found
-            declared += [variables] * len(found)
-    checker = checker_for(network, properties, arguments.repair_output)
+            declared += [(variables, one) for one in found]
+    verifier = verifier_for(network, properties, arguments.repair_output)
+    deadline = time.monotonic() + seconds
     try:
-        checker.run(deadline, Bar(sys.stderr.isatty()))
+        verifier.run(seconds, Bar(sys.stderr.isatty()))
     finally:  # after Ctrl-C too
-        findings = checker.findings()
-        holds = set(findings.verdict) == {"holds"}
-        print(
-            json.dumps({"ok": holds, **findings.to_dict()}, indent=1)
-            if arguments.json
-            else findings
-        )
+        findings = verifier.findings()
+        as_json = {"ok": bool(findings), **findings.to_dict()}
+        print(json.dumps(as_json, indent=1) if arguments.json else findings)
         if arguments.result:
-            write_file(
-                arguments.result,
-                _competition_result(checker, declared, time.monotonic() >= deadline).encode(),
+            text = _witness(verifier.target, findings, declared) or (
+                "unsat" if findings else "timeout" if time.monotonic() >= deadline else "unknown"
             )
-    return 0 if holds else 1
+            write_file(arguments.result, f"{text}\n".encode())
+    return 0 if findings else 1
 
 
 def report(arguments: Namespace) -> int:
-    stored = folder.read(arguments.folder, whole=True)
-    if stored.changed:
-        raise ValueError(
-            f"{stored.changed[0]} has changed since it was saved. Run patchpro verify."
-        )
+    stored = folder.read(arguments.folder, whole=True).intact()
     path = Directory(arguments.folder) / "report.html"
-    if "weights" in stored.manifest:
-        weights.report(arguments, stored, path)
-    else:
-        record = _open(arguments.folder, stored, "load(folder, model).report(path)")
-        RepairedNetwork(replace(record, certificate=None)).report(path, arguments.data)
+    opened(arguments.folder, stored, "load(folder, model).report(path)")[0].report(
+        path, arguments.data
+    )
     print(f"Wrote {printable(path)}")
     return 0
-
-
-def _open(path: str, stored: folder.Stored, in_python: str) -> RepairRecord:
-    """A folder that holds its own base."""
-    if saved.NETWORK not in stored.files:
-        raise ValueError(
-            f"{path} repairs a PyTorch model, which it does not contain. In Python, call "
-            f"RepairedNetwork.{in_python}."
-        )
-    model = network_in(stored, saved.NETWORK)
-    return saved.unpack(stored.manifest, stored.tensors, model, f"The repair in {path}")
 
 
 def _property_texts(paths: list[str]) -> dict[str, bytes]:
@@ -209,19 +203,18 @@ def _check_result_path(path: str, inputs: list[str]) -> None:
         raise ValueError(f"--result would replace {path}, which is an input.")
 
 
-def _competition_result(checker: Checker, declared: list[Variables | None], timed_out: bool) -> str:
-    """VNN-COMP's file: whether the unsafe set is reached, and if so where."""
-    findings = checker.findings()
-    for region, point in findings.counterexamples.items():
-        with torch.no_grad():
-            outputs = checker.base(point.view(1, -1))[0][0]
-        variables = declared[region]
-        written = variables.assignment if variables else flat_assignment
-        return f"sat\n{written(point.flatten().tolist(), outputs.tolist())}\n"
-    return (
-        "unsat\n"
-        if "unknown" not in findings.verdict
-        else "timeout\n"
-        if timed_out
-        else "unknown\n"
-    )
+@torch.no_grad()
+def _witness(target: Target, findings: Findings, declared: list[Any]) -> str | None:
+    """VNN-COMP's `sat`, with the outputs that onnxruntime gives.
+
+    Where the box as typed holds no float32, the input is written as its nearest number in the box.
+    """
+    for k, point in findings.counterexamples.items():
+        if k not in findings.pairs:
+            outputs = target.deliveries[-1].run(point[None])[0].tolist()
+            if declared[k] is None:
+                return f"sat\n{flat_assignment(point.flatten().tolist(), outputs)}"
+            variables, box = declared[k]
+            inputs = point.flatten().double().clamp(*box.typed_box(0))
+            return f"sat\n{variables.assignment(inputs.tolist(), outputs)}"
+    return None

@@ -18,11 +18,10 @@ from pytorch_lightning.cli import (
 )
 
 from ..base.adapter import picked
-from ..formats.files import read_bytes, read_text
+from ..data.files import read_bytes, read_text
+from ..serving.result import Result
 from ..serving.storage.files import Directory
 from ..synthesis.ranks import Ranks
-from ..synthesis.summary import verdict
-from ..synthesis.weights import results
 from ..training.standalone import PatchRepairModule, RepairDataModule, WeightRepairModule
 
 MAX_CONFIG_BYTES = 2**24
@@ -34,7 +33,35 @@ NOT_THE_USERS_CONCERN = (
 )
 
 
-class _Cli(LightningCLI):
+class _Saving(LightningCLI):
+    """Saves the result of a fit, however that ends."""
+
+    def fit(self, **arguments: Any) -> None:
+        self.model.announces_verdict = False  # `_save` does
+        try:
+            self.trainer.fit(**arguments)
+        except SystemExit:
+            if self.trainer.interrupted:
+                self._save()  # Ctrl-C: what is proved so far is still true
+            raise
+        self._save()
+
+    def _result(self) -> Result | None:
+        """None if the fit has not got far enough to have one."""
+        raise NotImplementedError
+
+    def _folder(self, default: str) -> str:
+        logs = self.trainer.loggers[0].log_dir if self.trainer.loggers else None
+        inside_logs = Directory(logs or self.trainer.default_root_dir) / default
+        return self.config[self.subcommand].output or inside_logs
+
+    def _save(self) -> None:
+        if self.trainer.is_global_zero and (result := self._result()) is not None:
+            result.save(folder := self._folder("repair"))
+            print(f"{result.summary()}\nSaved the repair in {folder}")
+
+
+class _Cli(_Saving):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
             "--repair", type=str | None, help="A saved repair to evaluate, or to add regions to."
@@ -66,16 +93,6 @@ class _Cli(LightningCLI):
         if "verbose" in config:
             config.verbose = False  # the module prints base and repaired side by side
 
-    def fit(self, **arguments: Any) -> None:
-        self.model.announces_verdict = False  # `_save` does
-        try:
-            self.trainer.fit(**arguments)
-        except SystemExit:
-            if self.trainer.interrupted and self.model.has_started:
-                self._save()  # Ctrl-C: what is proved so far is still true
-            raise
-        self._save()
-
     def predict(self, **arguments: Any) -> None:
         batches: Any = self.trainer.predict(**{**arguments, "return_predictions": True}) or []
         key = self.model.repaired.record().repair.base.key
@@ -88,19 +105,13 @@ class _Cli(LightningCLI):
             folder.write({"predictions.npy": buffer.getvalue()})
             print(f"Wrote {folder / 'predictions.npy'}")
 
-    def _folder(self, default: str) -> str:
-        logs = self.trainer.loggers[0].log_dir if self.trainer.loggers else None
-        inside_logs = Directory(logs or self.trainer.default_root_dir) / default
-        return self.config[self.subcommand].output or inside_logs
-
-    def _save(self) -> None:
-        if self.trainer.is_global_zero:
-            folder = self._folder("repair")
-            self.model.repaired.save(folder)
-            print(f"{verdict(self.model.repaired)}\nSaved the repair in {folder}")
+    def _result(self) -> Result | None:
+        return (
+            self.model.repaired if self.model.has_started or not self.trainer.interrupted else None
+        )
 
 
-class _WeightsCli(LightningCLI):
+class _WeightsCli(_Saving):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         _add_folder_arguments(parser)
 
@@ -110,13 +121,8 @@ class _WeightsCli(LightningCLI):
             raise ValueError("--weights goes with fit, and needs --output DIR.")
         Directory(config.output).check_writable(overwrite=config.overwrite)
 
-    def fit(self, **arguments: Any) -> None:
-        self.model.announces_verdict = False
-        self.trainer.fit(**arguments)
-        if self.trainer.is_global_zero:
-            folder, result = self.config["fit"].output, self.model.run.result()
-            results.save_any(folder, self.model.run.objective, result)
-            print(f"{results.summary(result)}\nSaved the repair in {folder}")
+    def _result(self) -> Result | None:
+        return self.model._result if self.model.run.progress.started else None
 
 
 def _add_folder_arguments(parser: LightningArgumentParser) -> None:

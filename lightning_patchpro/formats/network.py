@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import nn
 
-from .files import PathLike, read_bytes, read_text, suffix_of
+from ..data.files import PathLike, read_bytes, read_text, suffix_of
 from .nnet import parse_nnet
 from .onnx.file import MAX_BYTES, parse_onnx
 from .onnx.graph import chosen_outputs, identity_chain, producers

@@ -6,48 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..bounds.backward import MEMORY, LinearBound, Relaxed, centre_and_radius, chunks, relax, weigh
+from ..bounds.backward import MEMORY, centre_and_radius, chunks, relax, weigh
 from ..bounds.graph import Graph
 from ..bounds.precision import full_precision
 from ..properties.conditions import Conditions, take, violation
 from ..properties.rounding import FLOOR, gamma
+from ..verification.atoms import bound_atoms
 from .boxes import Boxes
 from .patches import PatchBank
 from .repair import Repair, goals
-
-SPARSE_FROM = 32
-"""With this many outputs for each term of an atom, no dense matrix of the atoms is made."""
-
-
-def bound_atoms(
-    relaxed: Relaxed, conditions: Conditions, inputs: tuple[Tensor, Tensor] | None = None
-) -> tuple[LinearBound, Tensor]:
-    """A bound on each atom's excess for the base alone, and the magnitude of its terms and limit.
-
-    Terms that name inputs are linear already, and join the coefficients. If the graph reads
-    features, they are instead taken at their worst over the box `inputs`.
-    """
-    outputs, limit = relaxed.graph.sizes[-1], conditions.limit.flatten(1)
-    own, direct = conditions.on_outputs(outputs), conditions.on_inputs(outputs)
-    lower, upper, bound = relaxed.ranges[0].lower, relaxed.ranges[0].upper, None
-    if outputs >= SPARSE_FROM * own.terms:
-        bound = relaxed.bound_sparse(own.index.flatten(1, 2), own.weight.flatten(1, 2))
-    bound = bound or relaxed.bound(own.matrix(outputs))
-    coefficients, offset = bound.coefficients, bound.offset - limit
-    rounding = gamma(4) * (bound.offset.abs() + limit.abs())
-    scale = own.products(bound.size).abs().sum(-1).flatten(1) + limit.abs()
-    if direct.weight.any():
-        low, high = inputs or (lower, upper)
-        size = direct.products(low.abs().maximum(high.abs())).abs().sum(-1).flatten(1)
-        if inputs is None:
-            centre, radius = centre_and_radius(lower, upper)
-            coefficients = coefficients + direct.matrix(lower.shape[1])
-            offset = offset + direct.products(centre).sum(-1).flatten(1)
-            rounding = rounding + gamma(2) * weigh(coefficients.abs(), radius)
-        else:
-            offset = offset + direct.products(low).maximum(direct.products(high)).sum(-1).flatten(1)
-        scale, rounding = scale + size, rounding + gamma(conditions.terms + 4) * size + FLOOR
-    return LinearBound(coefficients, offset + rounding, bound.size), scale
 
 
 @dataclass(frozen=True)

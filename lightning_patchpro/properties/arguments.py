@@ -1,12 +1,33 @@
 """Turns the forms that people pass into checked tensors."""
 
+import os
+from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 LARGEST = torch.finfo(torch.float32).max
+
+
+class Array(Protocol):
+    """A NumPy array or its like, which needs no import of NumPy to name."""
+
+    def __array__(self) -> Any: ...
+
+
+Numbers = int | float | str | Sequence[Any] | Tensor | Array
+"""A number, a fraction such as `"8/255"`, nested lists of those, a tensor or an array."""
+
+
+def from_file(value: Any, *, labels: bool = False) -> Any:
+    """The inputs, or the labels, in the file that a path names. Any other value stays as it is."""
+    if not isinstance(value, str | os.PathLike) or str(value).isdigit():
+        return value
+    from ..data.arrays import read_inputs, read_labels  # they need NumPy, which a server may lack
+
+    return read_labels(value) if labels else read_inputs(value)
 
 
 def as_float64(value: Any, name: str, *, infinite: bool = False) -> Tensor:

@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data.rows import INPUT_KEYS, LABEL_KEYS
 from .arguments import as_labels
 
 Batch = tuple[Tensor, Tensor]
-INPUT_KEYS = ("pixel_values", "input_ids", "image", "images", "inputs", "input", "features", "x")
-LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 
 
 def split_batch(batch: Any) -> Batch:

@@ -1,6 +1,7 @@
 """The properties that users write. `Rule` has its own file."""
 
 import math
+import os
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import as_amount, as_float64, as_labels, as_radius, fit_to_inputs
+from ..data.sources import Source
+from .arguments import (
+    Numbers,
+    as_amount,
+    as_float64,
+    as_labels,
+    as_radius,
+    fit_to_inputs,
+    from_file,
+)
 from .balls import automatic_radius
 from .clauses import Atom, Clause
 from .conditions import Conditions
@@ -34,14 +44,24 @@ class Property:
     def __len__(self) -> int:
         return len(self.lower)
 
+    def typed_box(self, row: int) -> tuple[Tensor, Tensor]:
+        """One region's flat corners in float64, before they were rounded outward."""
+        raise NotImplementedError
+
+    def arguments(self) -> dict[str, Any]:
+        """Keywords that make the same property again: tensors and plain values. It is saved as
+        these, unless it is a condition on regions."""
+        raise NotImplementedError
+
 
 class LocalRobustness(Property):
     """One property per row: every input within `radius` of the row gets the row's label.
 
     Args:
-        inputs: The centres, `[regions, *input_shape]`.
+        inputs: The centres, `[regions, *input_shape]`, or a .npy, .npz or .csv file of them.
         labels: A class index per row; for a model with one output, 0 or 1. For a label per pixel,
-            `[regions, height, width]`. For several per input, a 0 or 1 for each output.
+            `[regions, height, width]`. For several per input, a 0 or 1 for each output. Or
+            a file of those.
         radius: A number, a string such as `"8/255"`, or a tensor that broadcasts to `inputs`:
             per row or, in the maximum norm, per channel or coordinate. `"auto"` is half the
             distance to the nearest input with another label. The paper calls it r.
@@ -57,15 +77,16 @@ class LocalRobustness(Property):
 
     def __init__(
         self,
-        inputs: Any,
-        labels: Any,
-        radius: Any,
-        domain: Any = UNIT_DOMAIN,
+        inputs: Numbers | os.PathLike,
+        labels: Numbers | os.PathLike,
+        radius: Numbers,
+        domain: Sequence[Any] | Tensor | None = UNIT_DOMAIN,
         *,
         norm: float = math.inf,
         margin: float = 0.0,
-        reference: Any = None,
+        reference: Source | None = None,
     ) -> None:
+        inputs, labels = from_file(inputs), from_file(labels, labels=True)
         centres = as_float64(inputs, "inputs")
         if centres.numel() == 0:
             raise ValueError("inputs is empty, so there are no properties to repair.")
@@ -78,6 +99,7 @@ class LocalRobustness(Property):
             raise ValueError(f"norm must be 2 or math.inf, but got {norm!r}.")
         self.norm, self.margin = float(norm), as_amount(margin, "margin")
         self.inputs, self.shape = centres.float(), tuple(centres.shape[1:])
+        self._centres = self.inputs if (self.inputs == centres).all() else centres
         self.labels = as_labels(labels, len(centres))
         self.radius = self._radius(radius, centres, reference)
         are_tokens = getattr(inputs, "dtype", None) in (torch.int32, torch.int64)
@@ -97,6 +119,14 @@ class LocalRobustness(Property):
         if self.norm == 2:
             casts = 2 * UNIT * (centres.flatten(1).norm(dim=1) + reach.flatten())
             self.distance = round_up(reach.flatten() + casts)
+
+    def typed_box(self, row: int) -> tuple[Tensor, Tensor]:
+        radius, low, high = (
+            part.expand_as(self.inputs)[row] for part in (self.radius, *self.domain)
+        )
+        centre = self._centres[row].double()
+        lower, upper = (centre - radius).maximum(low), (centre + radius).minimum(high)
+        return lower.minimum(centre).flatten(), upper.maximum(centre).flatten()
 
     def conditions(self, outputs: int) -> Conditions:
         """One per row, for a network with that many logits."""
@@ -134,6 +164,10 @@ class BoxProperty(Property):
     @cached_property
     def upper(self) -> Tensor:  # type: ignore[override]
         return round_up(torch.as_tensor(self.corners[1], device="cpu"))[None]
+
+    def typed_box(self, row: int) -> tuple[Tensor, Tensor]:
+        lower, upper = (torch.as_tensor(end, device="cpu").flatten() for end in self.corners)
+        return lower, upper
 
     def condition_on(self, space: OutputSpace) -> tuple[Clause, ...]:
         raise NotImplementedError
@@ -192,7 +226,7 @@ class SafetyProperty(ClauseProperty):
     1
     """
 
-    def __init__(self, lower: Any, upper: Any, A: Any, b: Any) -> None:
+    def __init__(self, lower: Numbers, upper: Numbers, A: Numbers, b: Numbers) -> None:
         matrix, limit = torch.atleast_2d(as_float64(A, "A")), as_float64(b, "b").flatten()
         if matrix.ndim != 2 or matrix.numel() == 0 or len(limit) not in (1, len(matrix)):
             raise ValueError(

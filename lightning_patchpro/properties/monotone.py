@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
-from .arguments import as_float64, check_count
+from .arguments import Numbers, as_float64, check_count
 from .definitions import BoxProperty, as_box
 
 
@@ -33,8 +33,8 @@ class Monotone(BoxProperty):
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
+        lower: Numbers,
+        upper: Numbers,
         increasing: Sequence[int] | Mapping[int, int] = (),
         decreasing: Sequence[int] = (),
         output: int = 0,
@@ -65,6 +65,11 @@ class Monotone(BoxProperty):
                 f"Monotone names column {max(signs)}, but the inputs have columns 0 to "
                 f"{math.prod(self.shape) - 1}. Give lower or upper one number for each."
             )
+
+    def arguments(self) -> dict[str, Any]:
+        columns = {"increasing": self.increasing, "decreasing": self.decreasing}
+        corners = dict(zip(("lower", "upper"), self.corners))
+        return {**corners, **columns, "output": self.output, "name": self.name}
 
     def over(self, shape: tuple[int, ...]) -> "Monotone":
         """The same property for inputs of a shape that it did not state."""

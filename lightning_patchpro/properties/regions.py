@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from ..terminal import printable
 from .arguments import LARGEST
-from .clauses import NEVER, Clause, shape_of
+from .clauses import ALWAYS, NEVER, Clause, shape_of
 from .conditions import Conditions, take
-from .definitions import BoxProperty, LocalRobustness, Property
+from .definitions import BoxProperty, ClauseProperty, LocalRobustness, Property
 from .outputs import OutputSpace
 from .rounding import round_down, round_up
 from .rule import Rule
@@ -118,6 +118,14 @@ class Regions(nn.Module):
             else:
                 parts += [_resolved(one, shape, space) for one in run]
         return Regions.cat(parts)
+
+    @staticmethod
+    def boxes(properties: Sequence[Any], shape: Sequence[int]) -> "Regions":
+        """The boxes of `BoxProperty`s, with a condition that always holds."""
+        plain = [
+            ClauseProperty(p.corners[0], p.corners[1], [ALWAYS], 1, p.name) for p in properties
+        ]
+        return Regions.of(plain, shape, OutputSpace((1,)))
 
     @staticmethod
     def cat(parts: Sequence["Regions"]) -> "Regions":
@@ -293,7 +301,7 @@ def flatten_properties(properties: Any) -> list[Any]:
                 yield from walk(part)
         else:
             raise TypeError(
-                "properties must be Rule, LocalRobustness, SafetyProperty, the result of "
+                "properties must be Rule, Examples, LocalRobustness, SafetyProperty, the result of "
                 f"read_vnnlib or a list of these, but got {type(item).__name__}."
             )
 

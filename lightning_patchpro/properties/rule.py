@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import as_amount, as_float64, as_radius
+from .arguments import Numbers, as_amount, as_float64, as_radius
 from .clauses import Clause
 from .definitions import BoxProperty, as_box
 from .outputs import OutputSpace
@@ -48,11 +48,11 @@ class Rule(BoxProperty):
     def __init__(
         self,
         condition: Callable[[Any, Any], Any],
-        lower: Any = None,
-        upper: Any = None,
+        lower: Numbers | Mapping[str, Numbers] | None = None,
+        upper: Numbers | Mapping[str, Numbers] | None = None,
         *,
         margin: float = 0.0,
-        fade: Any = None,
+        fade: Numbers | Mapping[str, Numbers] | None = None,
         name: str = "",
     ) -> None:
         if not callable(condition):

@@ -29,7 +29,8 @@ class Snapshot:
     """Calls the function as it was. It never changes, so a copy of it is itself."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._original, self._function = function, _Copier(function)(function, frozenset())
+        self._original: Any = function
+        self._function = _Copier(function)(function, frozenset())
 
     def __call__(self, *arguments: Any) -> Any:
         return self._function(*arguments)

@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..formats.arrays import input_batches
+from ..data.rows import batch_size
+from ..data.sources import input_batches
 from ..properties.balls import reach
 from ..properties.box_index import in_box
 from ..properties.overlaps import RegionIndex
 from ..properties.regions import Regions
 from ..properties.sampling import UNBOUNDED
-from ..verification.search import batch_size, random_starts
-from .subject import Subject
+from ..verification.search import random_starts
+from .subject import Comparison
 
 
 @dataclass
@@ -44,7 +45,7 @@ def samples_per_region(regions: Regions) -> int:
 
 
 @torch.no_grad()
-def on_samples(subject: Subject, worst: dict[int, Tensor]) -> tuple[Changes, Tensor]:
+def on_samples(subject: Comparison, worst: dict[int, Tensor]) -> tuple[Changes, Tensor]:
     """The changes at random points, and the largest jump that each region's faces show.
 
     Faces are also tried beside the `worst` inputs, where the correction is largest.
@@ -91,7 +92,7 @@ def _across_a_face(
 
 
 @torch.no_grad()
-def on_data(subject: Subject, data: Any) -> tuple[Changes, Changes]:
+def on_data(subject: Comparison, data: Any) -> tuple[Changes, Changes]:
     """The changes on the user's rows: in each region, and on all of them as if in one."""
     regions, index = subject.regions, RegionIndex(subject.regions)
     each, overall = Changes.none(len(regions)), Changes.none(1)

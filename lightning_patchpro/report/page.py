@@ -1,6 +1,5 @@
 """One HTML page on a repair, for a reviewer to file."""
 
-import time
 from collections import Counter
 from importlib import metadata, resources
 from typing import Any
@@ -9,14 +8,14 @@ import jinja2
 import torch
 from torch import Tensor
 
-from ..base.digest import content_hash, digest
+from ..base.digest import content_hash, fingerprint
+from ..data.rows import batch_size
 from ..extras import require
-from ..terminal import Bar, printable
-from ..verification.checker import Checker
-from ..verification.search import batch_size, worst_points
+from ..terminal import printable
+from ..verification.search import worst_points
 from . import changes
 from .pictures import picture
-from .subject import Subject
+from .subject import Comparison, Subject
 from .wording import condition_in_words, region_in_words
 
 CHECK_SECONDS = 10.0
@@ -26,29 +25,42 @@ PACKAGES = ("lightning_patchpro", "torch", "onnx", "onnxruntime")
 
 @torch.inference_mode(False)
 def render(subject: Subject, data: Any) -> str:
-    require("matplotlib", "plot")
-    certificate, regions, weights = subject.certificate, subject.regions, subject.weights
-    monotone = {} if weights is None else weights.monotone
-    in_data, overall = (None, None) if data is None else changes.on_data(subject, data)
-    places = [k for k in range(len(certificate)) if k not in monotone]
-    rows, worst = ([], {}) if regions is None else _rows(subject, in_data)
-    slopes = [
-        {"name": printable(certificate.names[k]) or f"property {k}", "verdict": was, "rule": words}
-        for k, (was, words) in monotone.items()
+    certificate, regions, both = subject.certificate, subject.regions, subject.comparison()
+    original, overall = subject.original, None
+    rows: list[dict[str, Any]] = []
+    worst: dict[int, Tensor] = {}
+    findings = None if original is None else original.run(CHECK_SECONDS).findings()
+    if original is None:
+        assert regions is not None
+        places = list(range(len(regions)))
+        words = [f"{condition_in_words(regions, k)}, {region_in_words(regions, k)}" for k in places]
+    else:
+        places, kinds = original.specification.places, original.specification.kinds
+        words = [kind.words(k) for kind in kinds for k in range(len(kind))]
+    if both is not None and findings is not None:
+        require("matplotlib", "plot")
+        in_data, overall = (None, None) if data is None else changes.on_data(both, data)
+        found = enumerate(map(findings.counterexamples.get, places[: len(both.regions)]))
+        rows, worst = _rows(both, {k: x for k, x in found if x is not None}, in_data)
+    others = [
+        {"name": printable(certificate.names[k]) or f"property {k}", "rule": rule}
+        for k, rule in list(zip(places, words))[len(rows) :]
     ]
-    for row, k in zip(rows + slopes, places + list(monotone)):
-        reason = printable(certificate.reason[k])
-        row |= {"status": certificate.status[k], "by": certificate.by[k], "reason": reason}
+    for row, k in zip(rows + others, places):
+        row |= {"status": certificate.status[k], "by": certificate.by[k]}
+        row |= {"reason": printable(certificate.reason[k])}
+        row |= {"verdict": None if findings is None else findings.verdict[k]}
     urgent = sorted(
         range(len(rows)), key=lambda k: (bool(rows[k]["by"]), -(rows[k]["violation"] or -1.0))
     )[:PICTURES]
-    pictures = {k: picture(subject, k, worst[k]) for k in urgent if k in worst}
-    source = subject.base.onnx_source()
+    pictures = {k: picture(both, k, worst[k]) for k in urgent if both and k in worst}
+    model = None if original is None else original.target.model
+    source = getattr(model, "onnx_source", bytes)()
     hashes = {
-        "base weights": subject.base.fingerprint,
+        "base weights": None if model is None else fingerprint(model),
         "network file": source and content_hash(source),
-        "properties": regions and digest(regions.tensors()),
-        "whole repair": subject.digest,
+        "properties": original and original.specification.digest(),
+        "whole repair": certificate.digest,
     }
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -58,12 +70,14 @@ def render(subject: Subject, data: Any) -> str:
         rows=rows,
         detailed=[rows[k] for k in (urgent if len(rows) > PICTURES else range(len(rows)))],
         pictures=pictures,
-        verdicts=Counter(row["verdict"] for row in rows + slopes),
-        slopes=slopes,
-        weights=weights,
+        verdicts=Counter(row["verdict"] for row in rows + others),
+        others=others,
+        weights=subject.change,
+        has_model=original is not None,
+        notes=[printable(note) for note in certificate.notes],
         proofs=Counter(certificate.by),
         data=overall and _figures(overall, 0),
-        samples=regions and changes.samples_per_region(regions),
+        samples=both and changes.samples_per_region(both.regions),
         seconds=CHECK_SECONDS,
         dose=subject.dose,
         rests_on_bound=subject.rests_on_bound,
@@ -74,14 +88,11 @@ def render(subject: Subject, data: Any) -> str:
 
 
 def _rows(
-    subject: Subject, in_data: changes.Changes | None
+    subject: Comparison, found: dict[int, Tensor], in_data: changes.Changes | None
 ) -> tuple[list[dict[str, Any]], dict[int, Tensor]]:
     """What there is to say of each region, and the worst inputs of those that were violated."""
     regions = subject.regions
-    checker = Checker(subject.base, regions)
-    checker.run(time.monotonic() + CHECK_SECONDS, Bar())
-    findings = checker.findings()
-    worst, violation = _worst_inputs(subject, findings.counterexamples)
+    worst, violation = _worst_inputs(subject, found)
     sampled, jumps = changes.on_samples(subject, worst)
     rows = [
         {
@@ -89,7 +100,6 @@ def _rows(
             "name": regions.title(k),
             "rule": condition_in_words(regions, k),
             "region": region_in_words(regions, k),
-            "verdict": findings.verdict[k],
             "counterexample": _listed(worst[k]) if k in worst else "",
             "violation": violation.get(k),
             "sampled": _figures(sampled, k),
@@ -102,7 +112,7 @@ def _rows(
 
 
 def _worst_inputs(
-    subject: Subject, found: dict[int, Tensor]
+    subject: Comparison, found: dict[int, Tensor]
 ) -> tuple[dict[int, Tensor], dict[int, float]]:
     """From each counterexample, climb to the base's worst violation nearby."""
     base, regions = subject.base, subject.regions

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data.rows import batch_size
 from ..extras import require
 from ..properties.regions import NO_LABEL
 from ..properties.sampling import finite_part
-from ..verification.search import batch_size
-from .subject import Subject
+from .subject import Comparison
 
 
 @torch.no_grad()
-def picture(subject: Subject, region: int, point: Tensor) -> tuple[str, str]:
+def picture(subject: Comparison, region: int, point: Tensor) -> tuple[str, str]:
     """What happens at and around a flat input of the region, and a caption."""
     regions = subject.regions
     figure = require("matplotlib.figure", "plot").Figure((7.2, 2.9), dpi=110, layout="constrained")
@@ -36,7 +36,7 @@ def image_shape(shape: tuple[int, ...]) -> tuple[int, ...] | None:
 
 
 def _image(
-    figure: Any, subject: Subject, region: int, point: Tensor, shape: tuple[int, ...]
+    figure: Any, subject: Comparison, region: int, point: Tensor, shape: tuple[int, ...]
 ) -> str:
     base, regions = subject.base, subject.regions
     points = torch.stack([regions.centre[region], point])
@@ -53,7 +53,7 @@ def _image(
     return "The region's centre and the worst input found, with the labels before and after."
 
 
-def _slice(figure: Any, subject: Subject, region: int, point: Tensor) -> str:
+def _slice(figure: Any, subject: Comparison, region: int, point: Tensor) -> str:
     base, regions = subject.base, subject.regions
     lower, upper = (
         end[0] for end in finite_part(*regions.searched(regions.label.new_tensor([region])), 3.0)

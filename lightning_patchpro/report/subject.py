@@ -1,6 +1,6 @@
 """What a report is about."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -8,43 +8,47 @@ from torch import Tensor
 from ..base.network import Base
 from ..properties.regions import Regions
 from ..verification.certificate import Certificate
-
-
-@dataclass(frozen=True)
-class NewWeights:
-    """
-    Attributes:
-        change: On the data, in words.
-        monotone: By its place in the certificate, each `Monotone`'s verdict before, and its words.
-    """
-
-    change: str
-    monotone: dict[int, tuple[str, str]]
+from ..verification.verifier import Verifier
 
 
 @dataclass(frozen=True)
 class Subject:
-    """A network before and after its repair.
+    """A network before and after its repair; or a guard, which has none.
 
     Attributes:
+        regions: Of the properties that are conditions on regions.
+        original: Checks the network as it was.
         after: The repaired network, from flat inputs to flat outputs.
+        anchored: For flat inputs, where an anchor stands in for the nearest output.
         rests_on_bound: Whether a proof needs the bound of the base, and not just the last check.
         allocated: How many regions were opened after the repair.
-        digest: A hash of the whole repair.
-        anchored: For flat inputs, where an anchor stands in for the nearest output.
-        weights: For a repair of the weights. With `Monotone`s alone, `regions` is None.
+        change: For new weights, what they cost, in words.
     """
+
+    certificate: Certificate
+    regions: Regions | None
+    original: Verifier | None = None
+    after: Callable[[Tensor], Tensor] | None = None
+    anchored: Callable[[Tensor], Tensor] | None = None
+    dose: str = "minimal"
+    rests_on_bound: bool = False
+    allocated: int = 0
+    change: Sequence[str] = ()
+
+    def comparison(self) -> "Comparison | None":
+        if self.regions is None or self.original is None or self.after is None:
+            return None
+        return Comparison(self.original.target.base, self.after, self.regions, self.anchored)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The two networks on their regions."""
 
     base: Base
     after: Callable[[Tensor], Tensor]
     regions: Regions
-    certificate: Certificate
-    dose: str
-    rests_on_bound: bool
-    allocated: int
-    digest: str
-    anchored: Callable[[Tensor], Tensor] | None = None
-    weights: NewWeights | None = None
+    anchored: Callable[[Tensor], Tensor] | None
 
     def before(self, points: Tensor) -> Tensor:
         return self.base(points)[0]

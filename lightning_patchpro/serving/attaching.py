@@ -207,8 +207,8 @@ class Guarded:
         return getattr(self.__wrapped__, name)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        if arguments and arguments[0] is self.owner:  # accelerate binds it again, to unwrap it
-            arguments = arguments[1:]
+        if arguments and arguments[0] is self.owner and self.name == "forward":
+            arguments = arguments[1:]  # accelerate binds it again, as it unwraps a model
         handles = self.handles
         if not torch.compiler.is_compiling():
             current = vars(self.owner).get(self.name)

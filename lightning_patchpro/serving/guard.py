@@ -16,17 +16,19 @@ from ..guard.enforcer import Enforcer, Proofs, Served, in_turns
 from ..guard.plan import Style
 from ..guard.planner import Planner
 from ..portable import moved
-from ..properties.arguments import as_float64
+from ..properties.arguments import Numbers, as_float64
 from ..properties.outputs import OutputSpace
 from ..properties.overlaps import Overlaps
 from ..properties.regions import CUT_SHORT, Regions, has_shape
 from ..properties.rule import Rule
+from ..report.subject import Subject
 from ..verification.certificate import Certificate
 from .attaching import Correction, Handle, attach, changed_rows
 from .explanation import Explanation, distance
 from .export.onnx_file import export_guard
+from .result import Result
 from .shapes import Shapes, as_given
-from .sources import read_properties
+from .sources import Properties, read_properties
 from .storage import folder, saved
 from .storage.files import PathLike, write_file
 from .tracing import NO_TRACING, is_dynamic, refuse_tracing
@@ -36,7 +38,7 @@ CPU = torch.device("cpu")
 STALE = "its anchors do not meet it. If it was saved, make it anew with Guard(folder, ...)."
 
 
-class Guard(nn.Module):
+class Guard(Result, nn.Module):
     """Moves outputs to the nearest that keep the rules. An output that keeps them keeps its bits.
 
     It is proved as it is made, and a property that cannot be raises with the reason. It has no
@@ -57,10 +59,10 @@ class Guard(nn.Module):
 
     def __init__(
         self,
-        properties: Any,
+        properties: Properties,
         output_shape: int | Sequence[int],
-        input_shape: int | Sequence[int] | Mapping[str, Any] | None = None,
-        scale: Any = None,
+        input_shape: int | Sequence[int] | Mapping[str, int | Sequence[int]] | None = None,
+        scale: Numbers | None = None,
     ) -> None:
         super().__init__()
         listed = read_properties(properties)
@@ -107,7 +109,7 @@ class Guard(nn.Module):
             notes.append(CUT_SHORT)
         return replace(certificate, notes=tuple(notes))
 
-    def forward(self, y: Tensor, *, x: Any = None) -> Tensor:
+    def forward(self, y: Tensor, *, x: Numbers | Mapping[str, Numbers] | None = None) -> Tensor:
         """In the type of `y`; half types come back as float32.
 
         Args:
@@ -117,7 +119,9 @@ class Guard(nn.Module):
         """
         return self._run(y, x, explains=False)[2].outputs.reshape(y.shape)
 
-    def explain(self, y: Tensor, *, x: Any = None) -> Explanation:
+    def explain(
+        self, y: Tensor, *, x: Numbers | Mapping[str, Numbers] | None = None
+    ) -> Explanation:
         """The same, with what was done to each row."""
         outputs, inputs, served = self._run(y, x, explains=True)
         enforcer, rows = self._enforcer(outputs.dtype, outputs.device), self._shapes.rows(y)
@@ -167,18 +171,19 @@ class Guard(nn.Module):
         )
         return {"y": trial_outputs(len(points), self._shapes.outputs).to(self._dtype), **parts}
 
-    def meets(self, y: Any, *, x: Any = None) -> Tensor:
+    def meets(self, y: Numbers, *, x: Numbers | Mapping[str, Numbers] | None = None) -> Tensor:
         """For each row of outputs from anywhere, such as another runtime: whether it keeps the
         rules as it is."""
-        outputs = self._shapes.flat_y(y := as_given(y))
+        outputs = self._shapes.flat_y(given := as_given(y))
         enforcer = self._enforcer(outputs.dtype, outputs.device)
-        inputs = self._shapes.flat_x(x, y, outputs, is_read=not enforcer.indicator.is_constant)
-        return enforcer.examine(outputs, inputs, self._proof[0])[1].view(self._shapes.rows(y))
+        inputs = self._shapes.flat_x(x, given, outputs, is_read=not enforcer.indicator.is_constant)
+        return enforcer.examine(outputs, inputs, self._proof[0])[1].view(self._shapes.rows(given))
 
-    def save(self, path: PathLike) -> None:
-        """Write the guard into a folder, local or remote."""
-        manifest, tensors = saved.pack_guard(*self._proof, self._shapes, self._scale)
-        folder.write(path, manifest, tensors, {}, lambda: self._exported(None, None))
+    def verify(self) -> Certificate:
+        """Prove the stored anchors again, for plans that are made anew."""
+        regions, anchors = self._proof
+        self._begin(regions, self._shapes, self._scale, anchors)
+        return self.certificate
 
     @staticmethod
     def load(path: PathLike) -> "Guard":
@@ -217,6 +222,13 @@ class Guard(nn.Module):
             self._dtype = dtype
             self._enforcer(dtype, like.device)
         return self
+
+    def _content(self) -> folder.Content:
+        packed = saved.pack_guard(*self._proof, self._shapes, self._scale)
+        return folder.Content(*packed, {}, lambda: self._exported(None, None))
+
+    def _subject(self) -> Subject:
+        return Subject(self.certificate, self._proof[0])
 
     def _run(self, y: Tensor, x: Any, *, explains: bool) -> tuple[Tensor, Tensor, Served]:
         """The flat outputs and inputs, and what is served."""

@@ -20,16 +20,21 @@ from ..bounds.precision import full_precision
 from ..guard.enforcer import Served, in_turns
 from ..patches import allocation, proof
 from ..patches.dose import Dose, PatchEnforcer, Patches, check_dose
+from ..patches.remarks import remarks
 from ..patches.repair import Derived, RegionPatches, Repair
 from ..patches.verdicts import certify
-from ..properties.arguments import as_float64, check_count
+from ..properties.arguments import Numbers, as_float64, check_count
 from ..properties.regions import same_layout
+from ..report.subject import Subject
 from ..verification.certificate import Certificate, withdrawn
 from ..verification.search import counterexamples
+from ..verification.target import Target
+from ..verification.verifier import Specification, Verifier
 from .attaching import Correction, Handle, attach, changed_rows
 from .explanation import Explanation, distance
 from .export.onnx_file import export_onnx
 from .record import RepairRecord, enforcer_of, is_cheap, judge_in_float64, serve
+from .result import Result
 from .shapes import as_given, narrowed
 from .storage import folder, saved
 from .storage.files import PathLike, write_file
@@ -48,7 +53,7 @@ class _Run(NamedTuple):
     served: Served
 
 
-class RepairedNetwork(Derived):
+class RepairedNetwork(Result, Derived):
     """A frozen base with its indicator, patches and dose. Outside every region it is the base.
 
     Get one from `PatchRepairModule.repaired` or from `load`. Gradients pass through to the input.
@@ -90,7 +95,7 @@ class RepairedNetwork(Derived):
         """The verdicts. If any weight has changed since the proof, all are `"unproved"`."""
         return self._certificate if self._is_intact() else withdrawn(self._certificate)
 
-    def forward(self, x: Any = None, *more: Any, **keywords: Any) -> Any:
+    def forward(self, x: Tensor | None = None, *more: Any, **keywords: Any) -> Any:
         """`[batch, *input_shape]` to the base's output. Other float types are cast to float32.
 
         Further arguments reach the base, and every proof holds whatever they are. The inputs may
@@ -98,7 +103,7 @@ class RepairedNetwork(Derived):
         """
         return self._run(x, Further(more, keywords)).output
 
-    def explain(self, x: Any = None, *more: Any, **keywords: Any) -> Explanation:
+    def explain(self, x: Tensor | None = None, *more: Any, **keywords: Any) -> Explanation:
         """Run the network, and say which region holds each row and how far its output moved."""
         output, points, plain, served = self._run(x, Further(more, keywords), explains=True)
         first, met = self._enforcer.examine(served.outputs, points, self._repair.regions)
@@ -127,7 +132,7 @@ class RepairedNetwork(Derived):
         points = trial_points(regions, max(count, 2 * len(regions)), base.takes_integers)
         return (points.long() if base.casts else points).view(-1, *regions.shape)
 
-    def meets(self, y: Any, *, x: Any) -> Tensor:
+    def meets(self, y: Numbers, *, x: Numbers) -> Tensor:
         """For each row of outputs from anywhere, such as another runtime: whether it keeps the
         rules at its input."""
         repair = self._repair
@@ -159,7 +164,9 @@ class RepairedNetwork(Derived):
             self._find_counterexamples()
         return self._certificate
 
-    def protect(self, x: Any, labels: Any = None, *, radius: Any = None) -> None:
+    def protect(
+        self, x: Numbers, labels: Numbers | None = None, *, radius: Numbers | None = None
+    ) -> None:
         """Open a box around each trusted input, in which it keeps its label.
 
         These regions never override the repair's own, and are unproved until `verify`.
@@ -202,17 +209,6 @@ class RepairedNetwork(Derived):
             return torch.zeros(0, dtype=torch.bool, device="cpu")
         return allocated.proved.cpu() & self._is_intact()
 
-    def save(self, path: PathLike) -> None:
-        """Write the repair into a folder, local or remote.
-
-        An earlier repair there stays whole until this one is. Its property files are kept, and
-        its `repaired.onnx` is written anew.
-        """
-        record = self.record()
-        folder.write(
-            path, *saved.pack(record), saved.attachments(record.repair), lambda: export_onnx(record)
-        )
-
     @staticmethod
     def load(path: PathLike, model: nn.Module) -> "RepairedNetwork":
         """Read a saved repair onto the model that it was made for, which is copied."""
@@ -235,32 +231,6 @@ class RepairedNetwork(Derived):
                 "unproved. certificate.reason says why.",
                 stacklevel=2,
             )
-
-    def report(self, path: PathLike, data: Any = None) -> None:
-        """Write one HTML page on what was wrong, how it is proved and how far outputs move.
-
-        Args:
-            data: Your own inputs, to count how many of them change: a tensor, an array, a
-                `Dataset` or a `DataLoader`.
-        """
-        from ..report.page import render  # a server needs none of what the report imports
-        from ..report.subject import Subject
-
-        repair, certificate = self._repair, self.certificate
-        anchored = repair.anchors.claimed[certificate.proved.to(repair.device)].all()
-        plain = RepairedNetwork(replace(self.record(), capacity=0))
-        subject = Subject(
-            base=repair.base,
-            after=plain.flat,
-            anchored=lambda points: plain.explain(points.view(-1, *repair.regions.shape)).anchored,
-            regions=repair.regions,
-            certificate=certificate,
-            dose=self.dose,
-            rests_on_bound=self._enforcer.starts_from_patches(self.dose) or not anchored,
-            allocated=len(self.allocated),
-            digest=certificate.digest,
-        )
-        write_file(path, render(subject, data).encode())
 
     def record(self) -> RepairRecord:
         """The network's parts, for the other packages of this library."""
@@ -292,6 +262,29 @@ class RepairedNetwork(Derived):
         super()._apply(fn, *args, **kwargs)
         self._prepare()
         return self
+
+    def _remarks(self) -> list[str]:
+        return remarks(self._repair, self.certificate, self.flat)
+
+    def _content(self) -> folder.Content:
+        record = self.record()
+        attachments = saved.attachments(record.repair)
+        return folder.Content(*saved.pack(record), attachments, lambda: export_onnx(record))
+
+    def _subject(self) -> Subject:
+        repair, certificate = self._repair, self.certificate
+        anchored = repair.anchors.claimed[certificate.proved.to(repair.device)].all()
+        plain, target = RepairedNetwork(replace(self.record(), capacity=0)), Target.of(repair.base)
+        return Subject(
+            certificate,
+            repair.regions,
+            Verifier(Specification([repair.regions], target), target),
+            after=plain.flat,
+            anchored=lambda points: plain.explain(points.view(-1, *repair.regions.shape)).anchored,
+            dose=self.dose,
+            rests_on_bound=self._enforcer.starts_from_patches(self.dose) or not anchored,
+            allocated=len(self.allocated),
+        )
 
     @cached_property
     def _enforcer(self) -> PatchEnforcer:

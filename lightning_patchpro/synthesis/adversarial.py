@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..base.fitting import regions_for
 from ..base.frozen import device_of
 from ..base.network import Base
 from ..bounds.precision import seeded
@@ -16,7 +17,6 @@ from ..properties.box_index import BoxIndex
 from ..properties.definitions import LocalRobustness
 from ..verification.search import random_starts, worst_points
 from .batches import deal
-from .fitting import regions_for
 from .ranks import Ranks
 
 

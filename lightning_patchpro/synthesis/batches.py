@@ -1,7 +1,7 @@
 """Labelled data from any source, as batches that every rank numbers alike."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,8 @@ from torch.utils.data import (
 )
 
 from ..bounds.precision import seeded
+from ..data.rows import batch_size
 from ..properties.batches import Batch, inputs_of, split_batch
-from ..verification.search import batch_size
 from .ranks import Ranks
 
 LARGEST_BATCH = 250
@@ -44,7 +44,9 @@ def hook_owner(hook: str, datamodule: Any) -> Any:
     return None if inherited.startswith("DataHooks.") else datamodule
 
 
-def deal(source: Any, ranks: Ranks, size: int | None = None) -> Iterator[Batch | None]:
+def deal(
+    source: Any, ranks: Ranks, size: int | None = None, parse: Callable[[Any], Any] = split_batch
+) -> Iterator[Batch | None]:
     """Every batch of a Dataset, DataLoader, LightningDataModule or pair of arrays, in a fixed
     order; None in place of those that other ranks own."""
     if hasattr(source, "train_dataloader"):
@@ -53,7 +55,7 @@ def deal(source: Any, ranks: Ranks, size: int | None = None) -> Iterator[Batch |
     source = source if hooks is None else hooks.loader
 
     def split(batch: Any) -> Batch:
-        return split_batch(batch if hooks is None else hooks(batch))
+        return parse(batch if hooks is None else hooks(batch))
 
     if (
         isinstance(source, tuple | list)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..base.fitting import regions_for
 from ..base.network import Base
 from ..bounds.backward import centre_and_radius
 from ..guard.anchors.anchors import Anchors
@@ -19,8 +20,8 @@ from ..patches.repair import RegionPatches, Repair, goals
 from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
 from ..properties.sampling import finite_part
+from ..serving.capturing import base_for, saved_outputs
 from ..serving.record import RepairRecord
-from .fitting import base_for, regions_for, saved_outputs
 from .options import Options
 from .patches.effort import MOST_GOALS, too_costly
 from .patches.features import sample_features

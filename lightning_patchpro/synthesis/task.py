@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..base.fitting import regions_for
 from ..base.frozen import device_of, freeze, tell_device
+from ..serving.capturing import UnknownShape
 from ..serving.network import RepairedNetwork
 from ..serving.record import RepairRecord
 from ..serving.sources import read_properties
 from ..serving.storage import folder, saved
 from .adversarial import AdversarialRegions
 from .conclusion import conclude
-from .fitting import UnknownShape, regions_for
 from .layout import lay_out, ready_to_train
 from .options import Options
 from .patches.training import PatchTraining

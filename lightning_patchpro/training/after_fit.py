@@ -1,32 +1,41 @@
 """The callback that repairs a user's own LightningModule."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from ..base.digest import state_of
-from ..base.frozen import freeze
+from ..base.frozen import device_of, freeze
 from ..bounds.precision import float32_by_default, seeded
+from ..properties.arguments import Numbers
 from ..properties.batches import split_batch
 from ..serving.attaching import Handle
 from ..serving.network import RepairedNetwork
+from ..serving.result import Result
+from ..serving.sources import Properties
 from ..serving.storage.files import Directory
+from ..serving.weights import RepairedWeights
 from ..synthesis.adversarial import AdversarialRegions, NothingToRepair
 from ..synthesis.batches import Fed, deal, first_inputs, first_loader, hook_owner
 from ..synthesis.options import Options, Schedule, with_defaults
 from ..synthesis.patches.refinement import solve
 from ..synthesis.ranks import Ranks
-from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
+from ..synthesis.weights import training as weights
+from ..synthesis.weights.job import Job
+from ..terminal import Bar
 from ..verification.certificate import Certificate
 from ..zoo.weights import load_weights
 from .borrowing import check_strategy
 from .folders import log_folder
+
+FOR_WEIGHTS = {"layers": None, "decision": None, "generalize": False, "output": None}
 
 
 class AfterFitHooks:
@@ -45,49 +54,61 @@ class AfterFitHooks:
             those that the fit ends with.
         attach: Let the model itself serve the repair from then on, so that `trainer.test` and
             `trainer.predict` do. It then holds the weights that were repaired. See `handle`.
-        options: `PatchRepairModule`'s keywords from `dose` to `sampling`.
+        by: `"weights"` repairs the weights, on the project's training data. It needs `properties`.
+            With `attach`, the model then gets those weights.
+        options: `PatchRepairModule`'s keywords from `dose` to `sampling`; or with `"weights"`,
+            those of `WeightRepairModule` from `layers` on.
 
     Attributes:
         repaired: The result, on every rank. None if no adversarial example was found. The parent
             of `ddp_spawn` sees None too, and must call `RepairedNetwork.load` on the folder.
+            With `"weights"`, it is a copy of the model, which `WeightRepairModule.load` reads.
         handle: With `attach`, what `repaired.attach` returned.
     """
 
     def __init__(
         self,
-        properties: Any = None,
+        properties: Properties | AdversarialRegions | None = None,
         *,
-        radius: Any = None,
+        radius: Numbers | None = None,
         count: int = 100,
-        domain: Any = (0.0, 1.0),
+        domain: Sequence[Any] | Tensor | None = (0.0, 1.0),
         dirpath: str | Path | None = None,
-        checkpoint: str = "last",
+        checkpoint: Literal["last", "best"] = "last",
         attach: bool = False,
+        by: Literal["patches", "weights"] = "patches",
         **options: Any,
     ) -> None:
         if (properties is None) == (radius is None):
             raise ValueError("RepairAfterFit needs either properties or a radius.")
         if checkpoint not in ("last", "best"):
             raise ValueError(f'checkpoint must be "last" or "best", but got {checkpoint!r}.')
+        if by not in ("patches", "weights"):
+            raise ValueError(f'by must be "patches" or "weights", but got {by!r}.')
+        if by == "weights" and (properties is None or isinstance(properties, AdversarialRegions)):
+            raise ValueError('by="weights" needs the properties themselves, such as Examples.')
         self._own_data, self._best = properties is None, checkpoint == "best"
-        self._properties = (
+        self._properties: Any = (
             AdversarialRegions(None, radius, count, domain) if properties is None else properties
         )
-        with_defaults(options, {**vars(Schedule()), **vars(Options())}, "RepairAfterFit")
+        own = FOR_WEIGHTS if by == "weights" else vars(Options())
+        with_defaults(options, {**vars(Schedule()), **own}, "RepairAfterFit")
         self._schedule = Schedule(
             **{key: options.pop(key) for key in vars(Schedule()) if key in options}
         )
-        self._options = Options(**options)
+        self._options = Options(**options) if by == "patches" else Options()
+        self._for_weights = {**FOR_WEIGHTS, **options} if by == "weights" else None
+        self._result: Result | None = None
         self._watch: tuple[Any, list[Tensor]] | None = None
         self._inputs: Tensor | None = None
         self._attach, self._rows_before = attach, 0
         self.handle: Handle | None = None
         self.dirpath = dirpath
-        self.repaired: RepairedNetwork | None = None
+        self.repaired: Any = None
 
     @property
     def certificate(self) -> Certificate | None:
-        return None if self.repaired is None else self.repaired.certificate
+        return None if self._result is None else self._result.certificate
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage == "fit":
@@ -135,6 +156,10 @@ class AfterFitHooks:
             )
         if self.dirpath is not None:
             Directory(self.dirpath).check_writable()
+        if self._for_weights is not None:
+            with seeded(pl_module.device):
+                self._job(trainer, pl_module, pl_module, batches=1)
+            return
         with seeded(pl_module.device), self._wanted(trainer, pl_module) as properties:
             if isinstance(properties, AdversarialRegions):
                 # Any region shows whether the model and the data will do.
@@ -180,34 +205,59 @@ class AfterFitHooks:
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         ranks, beside = Ranks.of(trainer), getattr(trainer.checkpoint_callback, "dirpath", None)
         folder = self.dirpath or Directory(beside or log_folder(trainer)) / "repair"
-        with (
-            seeded(trainer.strategy.root_device),
-            float32_by_default(),
-            self._wanted(trainer, pl_module) as wanted,
-        ):
-            weights = self._weights(trainer, pl_module)
-            task = RepairTask(weights, wanted, self._options)
+        with seeded(trainer.strategy.root_device), float32_by_default():
+            model = self._weights(trainer, pl_module)
+            repair = self._patch if self._for_weights is None else self._retrain
+            self._result = result = repair(trainer, pl_module, model, ranks)
+        if result is None:
+            return
+        self.repaired = result.repaired if isinstance(result, RepairedWeights) else result
+        if self._attach:
+            served = self.repaired if isinstance(result, RepairedWeights) else model
+            with torch.no_grad():  # they differ on other ranks, and for the best checkpoint
+                for own, repaired in zip(
+                    state_of(pl_module).values(), state_of(served).values(), strict=True
+                ):
+                    own.copy_(repaired)
+            self.handle = result.attach(pl_module) if isinstance(result, RepairedNetwork) else None
+        if trainer.is_global_zero:
+            print(result.summary())
+            if not trainer.fast_dev_run:  # which leaves no files
+                result.save(folder)
+                print(f"Saved the repair in {folder}")
+        trainer.strategy.barrier()
+
+    def _patch(self, trainer: Any, pl_module: Any, model: nn.Module, ranks: Ranks) -> Result | None:
+        with self._wanted(trainer, pl_module) as wanted:
+            task = RepairTask(model, wanted, self._options)
             try:
                 training = task.prepare(
                     ranks, trainer.strategy.root_device, batch=lambda: self._inputs
                 )
             except NothingToRepair as error:
-                warnings.warn(str(error), stacklevel=2)
-                return
-            self.repaired = solve(training, self._schedule, ranks).to(task.home)
-        if self._attach:
-            with torch.no_grad():  # they differ on other ranks, and for the best checkpoint
-                for own, repaired in zip(
-                    state_of(pl_module).values(), state_of(weights).values(), strict=True
-                ):
-                    own.copy_(repaired)
-            self.handle = self.repaired.attach(pl_module)
+                warnings.warn(str(error), stacklevel=3)
+                return None
+            return solve(training, self._schedule, ranks).to(task.home)
+
+    def _retrain(self, trainer: Any, pl_module: Any, model: nn.Module, ranks: Ranks) -> Result:
+        """Each rank solves the same job on all the training data, and takes rank 0's weights."""
+        device = trainer.strategy.root_device
+        run = weights.WeightTraining(self._job(trainer, pl_module, model.to(device)))
+        result = weights.solve(run, self._schedule, ranks, Bar())
+        trained = [name for name, p in pl_module.named_parameters() if p.requires_grad]
+        result.hand_over(device_of(pl_module), trained)
         if trainer.is_global_zero:
-            print(verdict(self.repaired))
-            if not trainer.fast_dev_run:  # which leaves no files
-                self.repaired.save(folder)
-                print(f"Saved the repair in {folder}")
-        trainer.strategy.barrier()
+            result.warn_if_costly()
+        return result
+
+    def _job(
+        self, trainer: Any, pl_module: Any, model: nn.Module, batches: int | None = None
+    ) -> Job:
+        loader = first_loader(trainer.train_dataloader)
+        fed = Fed(loader, _owners(trainer, pl_module), trainer.strategy.root_device)
+        assert self._for_weights is not None
+        data = islice(deal(fed, Ranks(), 64, parse=lambda batch: batch), batches)
+        return Job(model, self._properties, data, **self._for_weights)
 
     @contextmanager
     def _wanted(self, trainer: Any, model: Any) -> Iterator[Any]:

@@ -14,13 +14,14 @@ from torchmetrics import Metric
 from .. import metrics
 from ..attacks import Attack
 from ..bounds.precision import full_precision
+from ..data.rows import batch_size
 from ..patches.allocation import open_regions
 from ..properties.arguments import check_count
 from ..properties.regions import NO_LABEL
 from ..serving.network import RepairedNetwork
 from ..synthesis.options import with_defaults
 from ..synthesis.ranks import Ranks
-from ..verification.search import Network, batch_size, random_starts, worst_points
+from ..verification.search import Network, random_starts, worst_points
 
 
 class EvaluationSettings(TypedDict):

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from ..bounds.precision import float32_by_default
+from ..patches.dose import Dose
 from ..properties.definitions import Property
 from ..serving.export.onnx_file import export_onnx
 from ..serving.network import RepairedNetwork
@@ -22,7 +23,6 @@ from ..synthesis.patches.optimizer import PolyakDescent, check_optimizer
 from ..synthesis.patches.refinement import refine, show_progress
 from ..synthesis.patches.training import PatchTraining
 from ..synthesis.ranks import Ranks
-from ..synthesis.summary import verdict
 from ..synthesis.task import RepairTask
 from ..terminal import Bar
 from ..verification.certificate import Certificate
@@ -76,7 +76,7 @@ class PatchRepairHooks(EvaluationHooks):
         model: nn.Module,
         properties: Property | AdversarialRegions | Sequence[Any] | str | os.PathLike | None = None,
         *,
-        dose: str = "minimal",
+        dose: Dose = "minimal",
         fallback: bool = True,
         output: int | str | None = None,
         feature_layer: str | None = None,
@@ -140,7 +140,12 @@ class PatchRepairHooks(EvaluationHooks):
     def forward(self, *arguments: Any, **keywords: Any) -> Any:
         return self.repaired(*arguments, **keywords)
 
-    def to_onnx(self, file_path: Any = None, input_sample: Any = None, **kwargs: Any) -> None:
+    def to_onnx(
+        self,
+        file_path: str | os.PathLike | BinaryIO | None = None,
+        input_sample: Any = None,
+        **kwargs: Any,
+    ) -> None:
         """`repaired.export_onnx`, to a path or a buffer. It needs no sample."""
         if file_path is None or kwargs.keys() - {"export_params", "verbose", "dynamo"}:
             raise ValueError(
@@ -249,7 +254,7 @@ class PatchRepairHooks(EvaluationHooks):
                 if hasattr(getattr(logger, "experiment", None), "add_histogram"):
                     board.report(logger.experiment, repaired, trainer.global_step)
         if self._bar.shown and self.announces_verdict:
-            self._bar.say(verdict(repaired, brief=True))
+            self._bar.say(repaired.summary(brief=True))
 
     def teardown(self, stage: str) -> None:
         if self._borrowed is not None:

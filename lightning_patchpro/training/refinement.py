@@ -37,4 +37,5 @@ class RefinementHooks:
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         """After an error or Ctrl-C, Lightning calls no `teardown`, and tells only callbacks."""
         if hasattr(pl_module, "_refine"):
+            getattr(pl_module, "_interrupted", bool)()
             pl_module.teardown("fit")

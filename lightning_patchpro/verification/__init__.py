@@ -1,1 +1,1 @@
-"""A verdict on a network as it is."""
+"""A verdict on a network. `verifier.py` is the door, and `kind.py` says what a property offers."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..terminal import printable
+from .findings import as_lists
 
 Status = Literal["proved", "unproved", "sampled"]
 Proof = Literal["patch", "anchor", "weights", ""]
@@ -102,7 +103,7 @@ class Certificate:
                     "reason": self.reason[k],
                     "margin": margin if math.isfinite(margin) else None,
                     "boxes": boxes,
-                    "counterexample": self.counterexamples[k].tolist()
+                    "counterexample": as_lists(self.counterexamples[k])
                     if k in self.counterexamples
                     else None,
                 }
@@ -146,7 +147,7 @@ def from_dict(data: dict[str, Any]) -> Certificate:
         counterexamples={
             k: torch.tensor(row["counterexample"], dtype=torch.float32, device="cpu")
             for k, row in enumerate(rows)
-            if row["counterexample"] is not None
+            if isinstance(row["counterexample"], list | float)
         },
         by=tuple(row["by"] for row in rows if "by" in row),
         reason=tuple(str(row["reason"]) for row in rows if "reason" in row),

@@ -7,6 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ..data.rows import batch_size
 from ..properties.conditions import take
 from ..properties.regions import Regions
 from ..properties.sampling import finite_part, random_points
@@ -16,10 +17,8 @@ _say_once = cache(logging.getLogger(__name__).warning)
 Network = Callable[[Tensor], Tensor]
 """From flat inputs to flat outputs."""
 
-
-def batch_size(inputs: int) -> int:
-    """How many inputs of that size to take gradients of at a time."""
-    return max(1, min(1024, 2**19 // inputs))
+Score = Callable[[Tensor], Tensor]
+"""From flat inputs to a number each, which is negative where the property holds."""
 
 
 def random_starts(regions: Regions, region: Tensor, seed: int, *, corners: bool = False) -> Tensor:
@@ -43,19 +42,27 @@ def ascend(
     start: Tensor,
     steps: int,
     step_size: float | Tensor | None = None,
+    score_of: Score | None = None,
+    momentum: float = 0.0,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the start and each iterate, with their violations. A violation of 0 is a tie.
 
     By default the first step is half the region's width, and steps then shrink to nothing, which
     finds both corners and narrow peaks. Where there is no gradient, the walk is random.
+
+    Args:
+        score_of: What to climb, in place of the violation of the regions' own conditions.
+        momentum: The share of the last direction that each step keeps.
     """
+    score_of = score_of or (lambda points: regions.violation(region, network(points), points))
+    direction: Tensor | float = 0.0
     region, points = region.clone(), start.detach().clone()
     lower, upper = finite_part(*regions.searched(region))
     half = upper.maximum(points) / 2 - lower.minimum(points) / 2
     radius = take(regions.radius, region)[:, None]
     for step in range(steps + 1):
         with torch.set_grad_enabled(step < steps):
-            score = regions.violation(region, network(points.requires_grad_(step < steps)), points)
+            score = score_of(points.requires_grad_(step < steps))
             gradient = None
             if score.requires_grad:
                 try:
@@ -67,6 +74,9 @@ def ascend(
         if gradient is None:
             gradient = random_points(lower, upper, step) - points
         gradient, share = gradient.nan_to_num(), (1 - step / max(steps, 1)) ** 2
+        if momentum:
+            size = gradient.abs().mean(1, keepdim=True)
+            gradient = direction = momentum * direction + (gradient / size).nan_to_num(0, 0, 0)
         move = (half * share if step_size is None else step_size) * gradient.sign()
         if radius.isfinite().any():
             along = (gradient / gradient.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
@@ -83,10 +93,18 @@ def worst_points(
     step_size: float | Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The worst iterate in each region, and its violation. An output of NaN is the worst of all."""
-    best, highest = start, start.new_full((len(start),), -torch.inf)
-    for points, score in ascend(network, regions, region, start, steps, step_size):
-        best = torch.where((score > highest)[:, None], points, best)
-        highest = highest.maximum(score)
+    return highest_of(ascend(network, regions, region, start, steps, step_size))
+
+
+def highest_of(
+    iterates: Iterator[tuple[Tensor, Tensor]], stop: Callable[[], bool] = bool
+) -> tuple[Tensor, Tensor]:
+    """Row by row, the iterate with the highest score. It ends early once `stop()` is true."""
+    best, highest = next(iterates)
+    for points, score in iterates:
+        best, highest = points.where((score > highest)[:, None], best), highest.maximum(score)
+        if stop():
+            break
     return best, highest
 
 

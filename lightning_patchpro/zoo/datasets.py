@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from torch.utils.data import Dataset
 
+from ..data.files import PathLike, read_bytes, read_text
 from ..extras import require
-from ..formats.files import PathLike, read_bytes, read_text
 from ..serving.storage.files import write_file
 from .arrays import Arrays, read_npz
 from .images import MAX_LIST_BYTES, ImageFiles, ImageFolder, by_class

@@ -11,8 +11,8 @@ from PIL import Image, ImageOps
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from ..formats.files import PathLike, read_text
-from ..formats.tables import MAX_HEAD, SEPARATORS, Row, rows_of
+from ..data.files import PathLike, read_text
+from ..data.tables import MAX_HEAD, SEPARATORS, Row, rows_of
 
 SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 MAX_LIST_BYTES = 2**28

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import Dataset
 
-from ..formats.files import PathLike
+from ..data.files import PathLike
 from ..serving.storage.files import write_file
 from .datasets import mnist
 from .weights import load_weights

@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..formats.files import split
+from ..data.files import split
 from ..serving.storage.files import Directory, PathLike
 
 _COMPILED = "_orig_mod."  # what torch.compile puts into the keys

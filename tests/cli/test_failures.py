@@ -26,7 +26,7 @@ def fail_with(monkeypatch, error):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr("lightning_patchpro.cli.files.checker_for", fail)
+    monkeypatch.setattr("lightning_patchpro.cli.files.verifier_for", fail)
 
 
 def test_a_counterexample_is_written_in_the_terms_of_its_own_query():

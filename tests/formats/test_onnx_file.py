@@ -11,7 +11,7 @@ import torch
 from onnx.numpy_helper import from_array
 
 from lightning_patchpro import read_network
-from lightning_patchpro.formats.files import read_bytes
+from lightning_patchpro.data.files import read_bytes
 
 HEAD = '<ir_version: 8, opset_import: ["" : 18, "f" : 1]>'
 WEIGHT = np.float32([[0, 2], [3, 0]])

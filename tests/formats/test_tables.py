@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lightning_patchpro.formats.arrays import read_inputs
+from lightning_patchpro.data.arrays import read_inputs
 
 ROWS = [[0.5, 1200.25, 3.0], [-1.5, 0.125, 4.0]]
 BODY = "0.5,1200.25,3.0\n-1.5,0.125,4.0\n"

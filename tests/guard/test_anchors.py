@@ -9,6 +9,7 @@ import scipy.optimize
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lightning_patchpro.synthesis.summary import verdict
 from torch import nn
 
 from lightning_patchpro import (
@@ -21,7 +22,6 @@ from lightning_patchpro import (
 )
 from lightning_patchpro.report.wording import region_in_words
 from lightning_patchpro.synthesis.patches import effort
-from lightning_patchpro.synthesis.summary import verdict
 from tests.helpers import (
     Apply,
     assert_robust,

@@ -189,7 +189,9 @@ def test_a_mask_that_leaves_its_threshold_on_neither_side_says_so():
     ],
 )
 def test_rules_with_a_premise_or_a_switch_for_each_output(rule, x, nearest):
-    assert Guard(Rule(rule), 20, 20)(-torch.ones(20), x=x).equal(torch.full((20,), nearest))
+    assert Guard(Rule(rule), 20, 20)(-torch.ones(20), x=torch.tensor(x)).equal(
+        torch.full((20,), nearest)
+    )
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from torch import nn
 from examples import rules
 from lightning_patchpro import LocalRobustness, Rule, zoo
 from lightning_patchpro.cli import main
-from lightning_patchpro.formats.arrays import read_inputs
+from lightning_patchpro.data.arrays import read_inputs
 from lightning_patchpro.report import page as report
 from tests.helpers import linear, quickly
 

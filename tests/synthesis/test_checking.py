@@ -1,5 +1,3 @@
-import itertools
-
 import pytest
 import torch
 from hypothesis import given
@@ -8,8 +6,8 @@ from torch import inf, nn
 
 from lightning_patchpro import LocalRobustness, Rule, check, read_network, read_vnnlib
 from lightning_patchpro.formats.onnx.runner import run_onnx
-from lightning_patchpro.synthesis.checking import checker_for
-from lightning_patchpro.verification import checker as checking
+from lightning_patchpro.synthesis.checking import verifier_for
+from lightning_patchpro.verification import branching
 from tests.helpers import clause_violation, linear, mlp, unboundable, wiggle
 
 
@@ -73,21 +71,18 @@ def test_the_verdict_is_that_of_a_fine_grid(seed, room, either):
 
 
 def test_the_frontier_stays_within_its_memory(monkeypatch):
-    monkeypatch.setattr(checking, "MOST_VALUES", 4000)
-    checker = checker_for(mlp(50, 40, 40, 1), Rule(lambda x, y: y < 3, -1, [1] * 50), None)
-    clock = itertools.count()
-    monkeypatch.setattr(checking.time, "monotonic", lambda: next(clock) / 100)
-    checker.run(12, checking.Bar())
-    assert checker.findings().verdict == ("unknown",) and checker.bounded > 128 >= len(
-        checker.frontier
-    )
+    monkeypatch.setattr(branching, "MOST_VALUES", 4000)
+    verifier = verifier_for(mlp(20, 80, 80, 1), Rule(lambda x, y: y < 1, -3, [3] * 20), None)
+    (prover,) = verifier.spend(0.01).provers
+    assert "cap on memory" in verifier.findings().reason[0]
+    assert prover.bounded > 128 >= len(prover.boxes.open)
 
 
 def test_ctrl_c_prints_what_is_known(monkeypatch, capsys):
-    def interrupt(_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(checking.Checker, "_bound", interrupt)
+    monkeypatch.setattr(branching.BranchAndBound, "_bound", interrupt)
     with pytest.raises(KeyboardInterrupt):
         check(
             linear([[1]]), [Rule(lambda x, y: y < 0, [0], [1]), Rule(lambda x, y: y < 9, [0], [1])]

@@ -9,8 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...data.files import (
+    PathLike,
+    check_size,
+    is_file,
+    locate,
+    open_file,
+    read_bytes,
+    size_of,
+    split,
+)
 from ...extras import require
-from ..files import PathLike, check_size, is_file, locate, open_file, read_bytes, size_of, split
 from .graph import graphs_in, subgraphs
 from .limits import MAX_NODES
 

@@ -2,7 +2,6 @@
 
 import difflib
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -13,7 +12,6 @@ from torch import Tensor, nn
 
 from ...base.digest import digest, state_of
 from ...base.frozen import device_of
-from ...extras import require
 from .agreement import TRIED_BATCH, check_agreement
 from .batch import SamplesMix, batch_first
 from .file import parse_onnx
@@ -23,7 +21,6 @@ from .graph import (
     dtype_of,
     inputs_of,
     needed_for,
-    producers,
     reads,
     sizes_of,
 )
@@ -31,9 +28,9 @@ from .host import Host
 from .limits import MAX_COMPUTED, MAX_INPUTS, MAX_NODES
 from .nodes import Batch, OnnxNode
 from .reading import Reading, describe, layer_name
+from .weights import weights_in, write_weights
 
 INTEGERS = (2, 3, 5, 6, 7, 9)  # uint8, int8, int16, int32, int64 and bool
-SUMS = ("Gemm", "MatMul", "Conv", "ConvTranspose", "RNN", "GRU", "LSTM")
 
 
 class OnnxNetwork(nn.Module):
@@ -114,29 +111,20 @@ class OnnxNetwork(nn.Module):
         return self._file if self._graph_state() == self._as_read else None
 
     def trainable(self) -> dict[str, list[str]]:
-        """The file's initializers that only weigh or shift sums, each with the buffers that hold
-        it. Those of a normalisation, a clip or a shape are not among them."""
-        graph = parse_onnx(self._file).graph
-        made, readers = producers(graph), defaultdict(list)
-        for node in graph.node:
-            summed = any(made[name].op_type in SUMS for name in node.input if name in made)
-            for name in reads(node):
-                readers[name].append(node.op_type in SUMS or (node.op_type == "Add" and summed))
-        return {
-            name: buffers
-            for name in (tensor.name for tensor in graph.initializer)
-            if len(buffers := self._holders.get(name, [])) == len(readers[name]) > 0
-            and all(readers[name])
-        }
+        """The file's constants that only weigh or shift sums, each with the buffers that hold it.
+        Those of a normalisation, a clip or a shape are not among them."""
+        weighing, _ = weights_in(parse_onnx(self._file).graph, self._holders)
+        return {name: self._holders[name] for name in weighing}
+
+    def frozen(self) -> list[str]:
+        """The weights of sums that are not `trainable`, as they are computed or read otherwise."""
+        return weights_in(parse_onnx(self._file).graph, self._holders)[1]
 
     def adopt_weights(self) -> None:
         """Write the present values of `trainable` into the file, so that it is the source again."""
-        model, trainable = parse_onnx(self._file), self.trainable()
-        helper = require("onnx", "onnx").numpy_helper
-        for tensor in model.graph.initializer:
-            if tensor.name in trainable:
-                values = self.get_buffer(trainable[tensor.name][0]).detach().cpu().numpy()
-                tensor.CopyFrom(helper.from_array(values.reshape(tensor.dims), tensor.name))
+        model = parse_onnx(self._file)
+        values = {name: self.get_buffer(at[0]) for name, at in self.trainable().items()}
+        write_weights(model.graph, {k: v.detach().cpu().numpy() for k, v in values.items()})
         self._file, self._as_read = model.SerializeToString(), self._graph_state()
 
     def with_output(self, name: str) -> "OnnxNetwork":

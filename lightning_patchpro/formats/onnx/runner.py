@@ -1,6 +1,7 @@
 """Runs ONNX files in onnxruntime."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...data.files import PathLike
 from ...extras import require
-from ..files import PathLike
 from .file import load_onnx, parse_onnx
 from .graph import chosen_outputs, dtype_of, inputs_of, sizes_of
 
@@ -40,21 +41,53 @@ def run_onnx(
         output: As in `OnnxNetwork.with_output`.
         batched: Run as many points at once as the file declares that it takes, and not one.
     """
-    data, inputs, names = _prepared(model, output)
-    session = open_session(data, optimise=optimise)
-    rows = points.detach().cpu().reshape(len(points), points.shape[1:].numel()).numpy()
-    fixed = _baked_in_batch(inputs, rows.shape[1])
-    is_free = all(sizes_of(value)[:1] == [0] for value in inputs)
-    step = max(len(rows) if is_free else fixed, 1) if batched else 1
+    return Runner(model, optimise=optimise, output=output)(points, batched=batched)
 
-    def run(group: np.ndarray) -> np.ndarray:
-        count = max(len(group), 1) if is_free else fixed
-        results = session.run(names, feed_of(inputs, np.resize(group, (count, group.shape[1]))))
-        flat = [np.asarray(result, np.float32).reshape(count, -1) for result in results]
-        return np.concatenate(flat, 1)[: len(group)]
 
-    groups = [run(rows[start : start + step]) for start in range(0, max(len(rows), 1), step)]
-    return torch.from_numpy(np.concatenate(groups))
+class Runner:
+    """`run_onnx`, with one session for many calls."""
+
+    def __init__(self, model: bytes | PathLike, *, optimise: bool, output: str | None) -> None:
+        data, self.inputs, self.names = _prepared(model, output)
+        self.session = open_session(data, optimise=optimise)
+
+    def __call__(self, points: Tensor, *, batched: bool = False) -> Tensor:
+        rows = points.detach().cpu().reshape(len(points), points.shape[1:].numel()).numpy()
+        fixed = _baked_in_batch(self.inputs, rows.shape[1])
+        is_free = all(sizes_of(value)[:1] == [0] for value in self.inputs)
+        step = max(len(rows) if is_free else fixed, 1) if batched else 1
+
+        def run(group: np.ndarray) -> np.ndarray:
+            count = max(len(group), 1) if is_free else fixed
+            feed = feed_of(self.inputs, np.resize(group, (count, group.shape[1])))
+            results = self.session.run(self.names, feed)
+            flat = [np.asarray(result, np.float32).reshape(count, -1) for result in results]
+            return np.concatenate(flat, 1)[: len(group)]
+
+        groups = [run(rows[start : start + step]) for start in range(0, max(len(rows), 1), step)]
+        return torch.from_numpy(np.concatenate(groups))
+
+
+def rewritten_node(model: bytes, point: Tensor) -> str | None:
+    """The first node whose result a default session changes by more than rounding, in words."""
+    graph = parse_onnx(model).graph
+    nodes = [(k, node) for k, node in enumerate(graph.node) if node.op_type != "Constant"]
+
+    def differs(entry: tuple[int, Any]) -> bool:
+        try:
+            fast, plain = (
+                run_onnx(model, point, optimise=on, output=entry[1].output[0])
+                for on in (True, False)
+            )
+        except Exception:  # such as a node that gives no tensor of numbers
+            return False
+        return not fast.allclose(plain, 0, 1e-5 * float(plain.abs().max()))
+
+    at = bisect_left(nodes, True, key=differs)
+    if at == len(nodes):
+        return None
+    position, node = nodes[at]
+    return f"node {node.name or f'{node.op_type}_{position}'} ({node.op_type})"
 
 
 def feed_of(inputs: Sequence[Any], rows: np.ndarray) -> dict[str, np.ndarray]:

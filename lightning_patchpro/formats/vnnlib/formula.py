@@ -1,7 +1,8 @@
 """Runs the commands of a VNN-LIB file, and gathers its asserts into one conjunction.
 
-A strict inequality is widened, so that its boundary counts as unsafe. Each number is rounded once,
-to the nearest float64. That cannot cross a float32, so a box loses no float32 input.
+A proof counts the boundary of a strict inequality as unsafe, and a counterexample does not. Each
+number is rounded once, to the nearest float64. That cannot cross a float32, so a box loses no
+float32 input.
 """
 
 import itertools
@@ -108,7 +109,7 @@ class FormulaReader:
         if relation not in _SIGN:
             return False
         sign = -_SIGN[relation] if negated else _SIGN[relation]
-        known = self._variables.known
+        known, safe = self._variables.known, "<" if ("=" in relation) != negated else "<="
         if (first := known.get(left)) is None:
             if NUMBER.fullmatch(left):
                 return False
@@ -120,9 +121,11 @@ class FormulaReader:
             if first >= 0:
                 into.bound(first if sign > 0 else ~first, limit)
                 return True
-            atom = Atom(((~first, -1.0 * sign),), (), 0.0 - limit)
+            atom = Atom(((~first, -1.0 * sign),), (), 0.0 - limit, safe)
         elif first < 0 and (second := known.get(right, 0)) < 0 and first != second:
-            atom = Atom(tuple(sorted([(~first, -1.0 * sign), (~second, 1.0 * sign)])), (), 0.0)
+            atom = Atom(
+                tuple(sorted([(~first, -1.0 * sign), (~second, 1.0 * sign)])), (), 0.0, safe
+            )
         else:
             return False
         self._budget.spend(KEEP)
@@ -171,7 +174,8 @@ class FormulaReader:
                 else:
                     inputs.append((key, value))
             bound = _quotient(-limit, denominator)
-            into.atoms.append(Atom(tuple(sorted(outputs)), tuple(sorted(inputs)), bound))
+            safe = "<" if "=" in relation else "<="
+            into.atoms.append(Atom(tuple(sorted(outputs)), tuple(sorted(inputs)), bound, safe))
 
 
 def _quotient(above: int, below: int) -> float:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from ...data.files import PathLike, read_text, suffix_of
 from ...properties.definitions import ClauseProperty, Property
-from ..files import PathLike, read_text, suffix_of
 from ..network import SUFFIXES
 from .boxes import boxes_of
 from .formula import FormulaReader

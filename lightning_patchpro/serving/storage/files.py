@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ...formats.files import locate, split
+from ...data.files import locate, split
 
 PathLike = str | os.PathLike[str]
 LOCK = ".lock"

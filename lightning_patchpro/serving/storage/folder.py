@@ -5,6 +5,9 @@ then. So at every moment the folder holds one whole repair. Other files in it ar
 
 The export has a plain name too, and two renames cannot be one step. So the next manifest waits
 beside the old one, and counts from the moment that the export is the one that it names.
+
+New weights that are no plain ONNX file with regions have their manifest in `certificate.json`,
+where programs read their verdict. For a PyTorch model, the export is `weights.safetensors`.
 """
 
 import contextlib
@@ -13,7 +16,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors.torch
 import torch
@@ -24,7 +27,8 @@ from .files import Directory, PathLike
 
 MANIFEST, NEXT_MANIFEST = "repair.json", ".next.json"
 TENSORS, EXPORT = "tensors.safetensors", "repaired.onnx"
-FORMAT_VERSION = 3
+VERDICT, WEIGHTS = "certificate.json", "weights.safetensors"
+FORMAT_VERSION = 4
 
 _ROLE = re.compile(r"tensors\.safetensors|network\.onnx|property_\d+\.vnnlib")
 _OURS = re.compile(
@@ -38,7 +42,7 @@ class Stored:
     """One save, as it was at one moment.
 
     Attributes:
-        files: By role. Only with `whole`, which adds the export if there is one.
+        files: By role. Only with `whole`, which adds the export, as `EXPORT`, if there is one.
         changed: The names of the files that are not as they were saved.
     """
 
@@ -47,15 +51,33 @@ class Stored:
     files: dict[str, bytes]
     changed: list[str]
 
+    def intact(self) -> "Stored":
+        if self.changed:
+            raise ValueError(
+                f"{self.changed[0]} has changed since it was saved. Run patchpro verify."
+            )
+        return self
 
-def write(
-    path: PathLike,
-    manifest: dict[str, Any],
-    tensors: Mapping[str, Tensor],
-    attachments: Mapping[str, bytes],
-    export: bytes | Callable[[], bytes],
-) -> None:
-    """Save a repair. If `export` is a function, it is only called to replace an earlier export."""
+
+class Content(NamedTuple):
+    """What a result saves.
+
+    Attributes:
+        attachments: By role.
+        export: If it is a function, it is only called to replace an earlier export.
+        names: Those of the manifest and the export.
+    """
+
+    manifest: dict[str, Any]
+    tensors: Mapping[str, Tensor]
+    attachments: Mapping[str, bytes]
+    export: bytes | Callable[[], bytes]
+    names: tuple[str, str] = (MANIFEST, EXPORT)
+
+
+def write(path: PathLike, content: Content) -> None:
+    """The one writer of a folder. It holds the lock, and removes what an earlier repair left."""
+    manifest, tensors, attachments, export, (manifest_name, export_name) = content
     folder = Directory(path)
     folder.check_writable()
     # A copy each, as safetensors refuses tensors that share memory.
@@ -66,8 +88,7 @@ def write(
     names = {role: _content_name(role, data) for role, data in files.items()}
     named = {names[role]: data for role, data in files.items()}
     with folder.locked():
-        if _current(folder)[0] == NEXT_MANIFEST:  # an earlier save was cut short
-            folder.rename(NEXT_MANIFEST, MANIFEST)
+        _settle(folder)  # an earlier save may have been cut short
         before, earlier = folder.names(), {}
         with contextlib.suppress(ValueError, OSError):
             earlier = _parse(folder, _current(folder)[1])["files"]
@@ -77,16 +98,45 @@ def write(
             }
         exported = export if isinstance(export, bytes) else _renewed(folder, export)
         manifest = {**manifest, "files": names, "export": exported and content_hash(exported)}
+        manifest |= {"own_names": [manifest_name, export_name]}
         text = json.dumps({**manifest, "seal": _seal(manifest)}, indent=1).encode()
         if exported is None:
             folder.write({**named, MANIFEST: text})
+            _remove_others(folder, content.names)
         else:
-            folder.write({**named, NEXT_MANIFEST: text, EXPORT: exported})
-            folder.rename(NEXT_MANIFEST, MANIFEST)
+            folder.write({**named, NEXT_MANIFEST: text, export_name: exported})
+            _settle(folder)
         # With no lock, a file that no manifest lists may be another writer's.
         for name in earlier.values() if folder.remote else before:
             if _OURS.fullmatch(name) and name not in names.values():
                 folder.remove(name)
+
+
+def _settle(folder: Directory) -> None:
+    """Give the waiting manifest its name, if it counts."""
+    name, text = _current(folder)
+    if name == NEXT_MANIFEST:
+        names = _names_in(json.loads(text or b""))
+        _remove_others(folder, names)
+        folder.rename(NEXT_MANIFEST, names[0])
+
+
+def _remove_others(folder: Directory, names: tuple[str, str]) -> None:
+    """The manifest and export of an earlier repair, where they have other names than these."""
+    for name in (MANIFEST, VERDICT):
+        with contextlib.suppress(ValueError, TypeError, LookupError, AttributeError):
+            earlier = json.loads(folder.read(name) or b"")
+            is_ours = name == MANIFEST or {"proved", "change"} <= earlier.keys()
+            # Before format 4, certificate.json did not say which export stood beside it.
+            unsaid = EXPORT if name == MANIFEST or EXPORT in folder.names() else WEIGHTS
+            for stale in (earlier.get("own_names", [name, unsaid])[1], name) if is_ours else ():
+                if stale not in names and stale in (MANIFEST, VERDICT, EXPORT, WEIGHTS):
+                    folder.remove(stale)
+
+
+def _names_in(manifest: dict[str, Any]) -> tuple[str, str]:
+    names = manifest.get("own_names", ())
+    return VERDICT if VERDICT in names else MANIFEST, WEIGHTS if WEIGHTS in names else EXPORT
 
 
 def _renewed(folder: Directory, export: Callable[[], bytes]) -> bytes | None:
@@ -116,7 +166,7 @@ def read(path: PathLike, *, whole: bool = False) -> Stored:
         manifest = _parse(folder, text)
         names = manifest["files"] if whole else {TENSORS: manifest["files"][TENSORS]}
         found = {role: folder.read(name) for role, name in names.items()}
-        exported = folder.read(EXPORT) if whole else None
+        exported = folder.read(_names_in(manifest)[1]) if whole else None
         if _current(folder)[1] == text:
             break
     files = {role: data for role, data in found.items() if data is not None}
@@ -156,14 +206,24 @@ def check_version(version: Any, what: str) -> None:
 def _current(folder: Directory) -> tuple[str, bytes | None]:
     """The name and the text of the manifest that counts."""
     waiting = folder.read(NEXT_MANIFEST)
-    if waiting is not None and content_hash(folder.read(EXPORT) or b"").encode() in waiting:
-        return NEXT_MANIFEST, waiting
-    return MANIFEST, folder.read(MANIFEST)
+    for export in (EXPORT, WEIGHTS) if waiting is not None else ():
+        if content_hash(folder.read(export) or b"").encode() in (waiting or b""):
+            return NEXT_MANIFEST, waiting
+    text, verdict = folder.read(MANIFEST), None
+    if text is None and b'"format_version"' in (verdict := folder.read(VERDICT) or b""):
+        return VERDICT, verdict
+    return MANIFEST, text
 
 
 def _parse(folder: Directory, text: bytes | None) -> dict[str, Any]:
     if text is None:
-        raise FileNotFoundError(f"{folder.path} is not a saved repair: it has no {MANIFEST}.")
+        older = (
+            " Before format 4, such weights were saved without their properties: open "
+            f"{EXPORT} with read_network or {WEIGHTS} with zoo.load_weights, and call check."
+        ) * (VERDICT in folder.names())
+        raise FileNotFoundError(
+            f"{folder.path} is not a saved repair: it has no {MANIFEST}.{older}"
+        )
     try:
         manifest = json.loads(text)
         version = manifest["format_version"]

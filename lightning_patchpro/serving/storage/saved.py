@@ -1,16 +1,18 @@
 """A repair as plain JSON and tensors, the form in both folders and checkpoints."""
 
 import math
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ...base.digest import fingerprint
-from ...base.frozen import device_of
+from ...base.frozen import device_of, freeze
 from ...base.network import Base, with_chosen_output
 from ...guard.anchors.anchors import Anchors, Reason
 from ...patches.allocation import Allocated
@@ -24,10 +26,11 @@ from ...properties.outputs import OutputSpace
 from ...properties.regions import Regions
 from ...properties.table import ConditionTable
 from ...verification.certificate import Certificate, from_dict
+from ...verification.verifier import KINDS, Specification
 from ..record import RepairRecord
 from ..shapes import Shapes
 from . import validation
-from .folder import FORMAT_VERSION, check_version
+from .folder import FORMAT_VERSION, Stored, check_version
 
 NETWORK = "network.onnx"
 GUARD_ANCHORS = {torch.float32: "anchors", torch.float64: "anchors64"}
@@ -96,18 +99,59 @@ def pack_guard(
 
 
 def pack_weights(
-    regions: Regions, certificate: Certificate, change: dict[str, Any]
+    specification: Specification, certificate: Certificate, output: Any, about: dict[str, Any]
 ) -> tuple[Manifest, Tensors]:
-    """What stands beside the file with new weights. That file is the folder's export."""
+    """What stands beside new weights, which are the folder's export."""
+    others: Tensors = {}
+    regions = specification.regions
+    listed = [
+        [kind.takes.__name__, _without_tensors(one.arguments(), others)]
+        for kind in specification.kinds
+        for one in kind.properties
+    ]
     manifest = {
         "format_version": FORMAT_VERSION,
-        "weights": {"change": change},
-        "input_shape": list(regions.shape),
-        "output_shape": [regions.table.outputs],
-        "names": regions.names,
+        "weights": {**about, "others": listed, "places": specification.places},
+        "output": output,
         "certificate": certificate.to_dict(),
     }
-    return manifest, _flattened({"regions": regions.tensors()})
+    if regions is not None:
+        shapes = {"input_shape": list(regions.shape), "output_shape": [regions.table.outputs]}
+        manifest |= {**shapes, "names": regions.names}
+    groups = {"regions": {} if regions is None else regions.tensors(), "others": others}
+    return manifest, _flattened(groups)
+
+
+def _without_tensors(value: Any, tensors: Tensors) -> Any:
+    """Nested values as JSON, with each container tagged, and each tensor moved to `tensors`."""
+    if isinstance(value, Tensor):
+        tensors[key := str(len(tensors))] = value
+        return {"tensor": key}
+    if isinstance(value, dict):
+        return {"dict": {name: _without_tensors(part, tensors) for name, part in value.items()}}
+    if isinstance(value, list | tuple):
+        return {type(value).__name__: [_without_tensors(part, tensors) for part in value]}
+    return value
+
+
+def _with_tensors(value: Any, tensors: Tensors) -> Any:
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    if tag == "tensor":
+        return tensors[f"others.{content}"]
+    if tag == "dict":
+        return {name: _with_tensors(part, tensors) for name, part in content.items()}
+    return {"list": list, "tuple": tuple}[tag](_with_tensors(part, tensors) for part in content)
+
+
+def unpack_properties(manifest: Manifest, tensors: Tensors, what: str) -> list[Any]:
+    """All that a result is about: its regions, and then any properties of other kinds."""
+    regions = [unpack_regions(manifest, tensors, what)] if "names" in manifest else []
+    with _reading(manifest, what):
+        classes = {kind.takes.__name__: kind.takes for kind in KINDS}
+        others = manifest.get("weights", {}).get("others", ())
+        return regions + [classes[name](**_with_tensors(own, tensors)) for name, own in others]
 
 
 def unpack_guard(
@@ -155,7 +199,10 @@ def unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) ->
     if "guard" in manifest:
         raise ValueError(f"{what} is a guard, which has no model. Call Guard.load.")
     if "weights" in manifest:
-        raise ValueError(f"{what} is a plain network. Open its repaired.onnx with read_network.")
+        raise ValueError(
+            f"{what} holds new weights. Call WeightRepairModule.load, or read_network on its "
+            "repaired.onnx."
+        )
     with _reading(manifest, what):
         return _unpack(*_upgraded(manifest, tensors), model, what)
 
@@ -329,3 +376,14 @@ def _unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) -
         Allocated(repair, allocated) if allocated else None,
         manifest["capacity"],
     )
+
+
+def network_in(stored: Stored, role: str) -> nn.Module:
+    """A frozen network, from one of the folder's ONNX files."""
+    from ...formats.network import read_network  # it needs NumPy, which a server may lack
+
+    if role not in stored.files:
+        raise FileNotFoundError(f"The folder has no {role}. Copy the whole folder again.")
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, role).write_bytes(stored.files[role])
+        return freeze(read_network(Path(scratch, role)))

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ...base.network import Base
+from ...data.rows import batch_size
 from ...properties.regions import Regions
 from ...properties.sampling import finite_part
-from ...verification.search import ascend, batch_size, random_starts
+from ...verification.search import ascend, random_starts
 from ..options import Sampling
 from ..ranks import Ranks
 

@@ -7,18 +7,25 @@ why the change comes out small.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ...verification.search import Network, batch_size
-from .distance import Distance
+from ...data.rows import tensors_of
+from .distance import Distance, OnFeatures
 
 SAMPLES = 32
 """Batches of random gradients, whose second moments are the curvature."""
 
+MOST_WORK = 2**34
+"""The multiply-adds of their forward passes."""
+
 DAMPING = 0.03
 """Added to the diagonal of a correlation matrix."""
+
+FLOOR_SHARE = 0.1
+"""In a separable scale, each variance is raised by this share of their mean."""
 
 WIDEST = 2048
 """Along a longer axis, only the diagonal is kept."""
@@ -28,19 +35,26 @@ LONGEST = 3.0
 
 
 class WeightChange(nn.Module):
-    """`scale * (left @ step @ right)`, for one tensor, seen as a matrix."""
+    """`scale * (left @ step @ right)`, for one tensor, seen as a matrix.
+
+    Args:
+        separable: Make `scale` an outer product, so that `pull_outer` can keep gradients as such.
+    """
 
     scale: Tensor
     left: Tensor | None
     right: Tensor | None
 
-    def __init__(self, weight: Tensor, moments: "Moments") -> None:
+    def __init__(self, weight: Tensor, moments: "Moments", separable: bool = False) -> None:
         super().__init__()
         self.step = nn.Parameter(_as_matrix(torch.zeros_like(weight)))
         rows, columns = (m if m.ndim == 1 else m.diagonal() for m in moments.sides)
         curvature = rows[:, None] * columns / rows.sum().clamp(min=1e-300)
         usual = max(float(weight.square().mean().sqrt()), 0.1 if weight.ndim < 2 else 0.01)
         scale = (curvature + (LONGEST * usual) ** -2).rsqrt()
+        if separable:
+            rows, columns = (side + FLOOR_SHARE * side.mean() + 1e-30 for side in (rows, columns))
+            scale = (rows[:, None] * columns / rows.sum()).rsqrt()
         self.register_buffer("scale", scale.float().to(weight.device))
         for name, side in zip(("left", "right"), moments.sides):
             whitening = None if side.ndim == 1 else _whitening(side).float().to(weight.device)
@@ -50,6 +64,18 @@ class WeightChange(nn.Module):
         step = self.step if self.left is None else self.left @ self.step
         step = step if self.right is None else step @ self.right
         return weight + (self.scale * step).view(weight.shape)
+
+    def pull(self, gradients: Tensor) -> Tensor:
+        """From gradients in the weight, `[count, *shape]`, to flat ones in `step`."""
+        pulled = self.scale * gradients.reshape(-1, *self.step.shape)
+        pulled = pulled if self.left is None else self.left @ pulled  # both are symmetric
+        return (pulled if self.right is None else pulled @ self.right).flatten(1)
+
+    def pull_outer(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for the gradients `outer(rows[k], columns[k])`, in that form."""
+        rows, columns = rows * self.scale[:, 0], columns * (self.scale[0] / self.scale[0, 0])
+        rows = rows if self.left is None else rows @ self.left
+        return rows, columns if self.right is None else columns @ self.right
 
 
 class Moments:
@@ -69,18 +95,19 @@ class Moments:
 
 def whitened(
     values: Sequence[Tensor],
-    network_with: Callable[[Sequence[Tensor]], Network],
+    network_with: Callable[[Sequence[Tensor]], OnFeatures],
     distance: Distance,
+    work: int,
 ) -> nn.ModuleList:
-    """A change for each weight, fitted to the distance's curvature."""
+    """A change for each weight, fitted to the distance's curvature. A row costs `work`."""
     weights = [value.clone().requires_grad_() for value in values]
     network, moments = network_with(weights), [Moments() for _ in weights]
-    generator = torch.Generator().manual_seed(0)
-    size = min(256, batch_size(distance.inputs.shape[1]))
+    generator, features = torch.Generator().manual_seed(0), distance.data.features
+    size = min(256, distance.size, max(2, MOST_WORK // SAMPLES // max(1, work)))
     for _ in range(SAMPLES):
-        rows = torch.randint(len(distance.inputs), (size,), generator=generator, device="cpu")
+        rows = torch.randint(len(features), (size,), generator=generator, device="cpu")
         with torch.enable_grad():
-            outputs = network(distance.inputs[rows.to(distance.inputs.device)])
+            outputs = features[rows].map(network, size)
             if not outputs.requires_grad:
                 raise ValueError("The outputs do not depend on layers. Name other ones.")
             noise = torch.randn(outputs.shape, generator=generator, device="cpu").to(outputs)
@@ -88,6 +115,26 @@ def whitened(
         for own, part in zip(moments, torch.autograd.grad(probe, weights, materialize_grads=True)):
             own.add(part, 1 / SAMPLES)
     return nn.ModuleList(map(WeightChange, values, moments))
+
+
+def whitened_head(values: Sequence[Tensor], distance: Distance) -> nn.ModuleList:
+    """The same for a last linear layer, from the second moments of all the data's features."""
+    features, outputs = distance.data.features, len(values[0])
+    by_output = distance.unit.mean().cpu().double().expand(outputs) ** -2 / outputs
+    by_feature: Any = 0.0
+    for _, given in features.batches(1024):
+        run = tensors_of(given)[0].cpu().double()
+        by_feature += (run.T @ run if 1 < run.shape[1] <= WIDEST else run.square().sum(0)) / len(
+            features
+        )
+    changes = []
+    for value in values:
+        moments, own = Moments(), by_feature if value.ndim > 1 else by_output.new_ones(1)
+        size = own.sum() if own.ndim == 1 else own.trace()
+        rows = by_output * size
+        moments.sides = [rows.diag() if 1 < outputs <= WIDEST else rows, own * by_output.sum()]
+        changes.append(WeightChange(value, moments, separable=True))
+    return nn.ModuleList(changes)
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:

@@ -1,19 +1,24 @@
 """How far new outputs are from the old ones, on the user's data."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ...base.network import Base
-from ...bounds.precision import seeded
-from ...formats.arrays import input_batches
-from ...verification.search import Network, batch_size
+from ...data.rows import Inputs, Rows, batch_size, tensors_of
+from ...properties.outputs import OutputSpace
+from ...serving.change import Change, Decisions
+from .tail import Tail
 
-DECISIONS = (None, "argmax", "argmin")
+Decision = Literal["argmax", "argmin"]
+OnFeatures = Callable[[Inputs], Tensor]
 
 MOST_VALUES = 2**26
-"""Of a loader's inputs, the first that many are kept."""
+"""Of the data's features, about the first that many are kept."""
+
+HELD_BACK = 10_000
+"""With a decision, every fifth row is held back, up to about this many."""
 
 MEASURED = 2**15
 """A change is measured on at most this many rows, spread evenly over the data."""
@@ -30,51 +35,57 @@ class Batch(NamedTuple):
     """Rows of data, their old outputs, and weights that make a mean over them stand for all rows.
     The first `even` of them are drawn evenly."""
 
-    inputs: Tensor
+    features: Rows
     before: Tensor
     weight: Tensor
     even: int
 
 
-class Change(NamedTuple):
-    """On the data.
+class Data(NamedTuple):
+    """Rows as the tail takes them, their old outputs, and their classes if those are known."""
 
-    Attributes:
-        distance: The root mean square change of the outputs, each in its standard deviations.
-        largest: The largest change of an output, in its own units.
-        decisions: The share of rows whose decision changed, if there are decisions.
-    """
+    features: Rows
+    before: Tensor
+    labels: Tensor | None
 
-    rows: int
-    distance: float
-    largest: float
-    decisions: float | None
+    def rows(self, rows: Tensor | slice) -> "Data":
+        rows = rows.to(self.before.device) if isinstance(rows, Tensor) else rows
+        labels = None if self.labels is None else self.labels[rows]
+        return Data(self.features[rows], self.before[rows], labels)
 
-    def __str__(self) -> str:
-        decided = (
-            "" if self.decisions is None else f" {self.decisions:.2%} of the decisions change."
-        )
-        return (
-            f"On {self.rows:,} rows of data, outputs move by {self.distance:.3g} standard "
-            f"deviations (root mean square), and by {self.largest:.3g} at most.{decided}"
-        )
+    def to(self, device: torch.device) -> "Data":
+        labels = None if self.labels is None else self.labels.to(device)
+        return Data(self.features.to(device), self.before.to(device), labels)
 
 
-def read_data(data: Any) -> Tensor:
-    """The user's inputs as one tensor, on the CPU."""
-    rows: list[Tensor] = []
-    with seeded(torch.device("cpu")):
-        for batch in input_batches(data):
-            rows.append(batch)
-            if len(rows) * rows[0].numel() >= MOST_VALUES:
-                break
-    if not rows or rows[0].ndim < 2 or not len(rows[0]):
-        shape = list(rows[0].shape) if rows else [0]
-        raise ValueError(
-            f"data must be some inputs of the model, as [rows, *input_shape], but has shape "
-            f"{shape}. The repair keeps the outputs close on those."
-        )
-    return torch.cat(rows)
+def read_data(batches: Iterable[tuple[Inputs, Any]], tail: Tail) -> Data:
+    """One pass of the model. Only the features are kept, and labels if all are whole numbers."""
+    features, outputs, labels, kept = [], [], [], 0
+    for inputs, given in batches:
+        rows = Rows.of([inputs]).to(tail.target.device)
+        for _, run in rows.batches(4 * batch_size(rows.width)):
+            own, output = tail.split(run)
+            features.append(own), outputs.append(output)  # type: ignore[func-returns-value]
+            kept += sum(part.numel() for part in tensors_of(own)) + output.numel()
+        labels.append(_classes(given, len(rows)))
+        if kept >= MOST_VALUES:
+            break
+    before = torch.cat(outputs)
+    if not before.isfinite().all():
+        row = int((~before.isfinite()).nonzero()[0, 0])
+        raise ValueError(f"The model gives NaN or infinity on row {row} of data. Remove that row.")
+    known = [one for one in labels if one is not None]
+    classes = torch.cat(known).to(before.device) if len(known) == len(labels) else None
+    return Data(Rows.of(features), before, classes)
+
+
+def _classes(given: Any, count: int) -> Tensor | None:
+    try:
+        labels = torch.as_tensor(given.copy() if hasattr(given, "astype") else given, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    is_whole = labels.numel() == count and labels.long().to(labels.dtype).equal(labels)
+    return labels.long().flatten() if is_whole else None
 
 
 class Distance(nn.Module):
@@ -82,68 +93,80 @@ class Distance(nn.Module):
     of soft decisions. Both are about 1 for a change of one `unit`.
 
     Attributes:
-        inputs, before: The data and its old outputs, flat, with the closest calls first. Each
-            rank holds its own.
-        spread: `[outputs]`: their standard deviations.
+        data: What training sees, with the closest calls first. Each rank holds its own.
+        held: The rows that are held back, or None.
+        spread: `[outputs]`: the standard deviations of the old outputs.
         unit: `[outputs]`: the size of a change that counts as 1.
         stride: A change is measured on every so many rows.
+        size: How many rows to take gradients of at a time.
     """
 
-    inputs: Tensor
-    before: Tensor
     spread: Tensor
     unit: Tensor
 
-    def __init__(self, base: Base, inputs: Tensor, decision: str | None) -> None:
+    def __init__(self, data: Data, space: OutputSpace, decision: Decision | None) -> None:
         super().__init__()
-        self.decision, before = decision, outputs_on(lambda x: base(x)[0], inputs)
-        if not before.isfinite().all():
-            raise ValueError("The model gives NaN or infinity on data. Remove those rows.")
+        if decision is not None and space.size == 1 and space.threshold is None:
+            raise ValueError(
+                "It is not clear whether the model's output is a logit or a probability, so not "
+                "where its decision turns. Leave decision out, or repair the logit."
+            )
+        self.decision, self.threshold, before = decision, space.threshold or 0.0, data.before
+        if (
+            data.labels is not None
+            and not ((data.labels >= 0) & (data.labels < space.classes)).all()
+        ):
+            data = data._replace(labels=None)
         spread = before.std(0, correction=0)
         usual = next(float(v) for v in (spread.max(), before.abs().max(), 1) if v > 0)
         unit = spread = spread.where(spread > 1e-6 * usual, usual)
+        self.held, self.count = None, len(before)
         if decision is not None:
-            first, second = self.scores(before).topk(2).values.unbind(1)
+            step = max(5, self.count // HELD_BACK)
+            is_held = torch.arange(self.count, device=before.device) % step == step - 1
+            if self.count >= 50:
+                self.held, data = (data.rows(one.nonzero()[:, 0]) for one in (is_held, ~is_held))
+            first, second = self.scores(data.before).topk(2).values.unbind(1)
             leads, order = (first - second).sort(stable=True)
-            inputs, before = inputs[order], before[order]
-            lead = float(leads[int(CLOSE_CALLS / 2 * len(leads))])
+            data, lead = data.rows(order), float(leads[int(CLOSE_CALLS / 2 * len(leads))])
             unit = torch.full_like(spread, min(max(lead, 1e-3 * usual), usual))
         self.register_buffer("spread", spread)
         self.register_buffer("unit", unit)
-        self.inputs, self.before = inputs, before
-        self.stride = -(-len(inputs) // MEASURED)
+        self.data, self.size = data, batch_size(data.features.width)
+        self.stride = -(-self.count // MEASURED)
 
     def scores(self, outputs: Tensor) -> Tensor:
-        """The highest decides. One output alone decides by its sign."""
-        scores = outputs if outputs.shape[1] > 1 else torch.cat([outputs * 0, outputs], 1)
-        return -scores if self.decision == "argmin" else scores
+        """The highest decides. One output alone decides by its side of the model's threshold."""
+        if outputs.shape[1] == 1:
+            outputs = torch.cat([outputs * 0, outputs - self.threshold], 1)
+        return -outputs if self.decision == "argmin" else outputs
 
     def forward(self, after: Tensor, before: Tensor) -> Tensor:
         """Row by row."""
         if self.decision is None:
             return ((after - before) / self.unit).square().mean(1)
-        new, old = (self.scores(y / self.unit).log_softmax(1) for y in (after, before))
+        new, old = ((self.scores(y) / self.unit).log_softmax(1) for y in (after, before))
         divergence = 8 * (old.exp() * (old - new)).sum(1)
-        if len(self.inputs) < MUCH_DATA:
+        if self.count < MUCH_DATA:
             return divergence
         flipped = ((new / SHARP).softmax(1) - (old / SHARP).softmax(1)).abs().sum(1)
         return SHARP * flipped + divergence / 50
 
     def batch(self, size: int, seed: int) -> Batch:
         """Half of the rows are close calls, as those are the decisions that change."""
-        count, half = len(self.inputs), size // 2 + 1
-        if count <= size:
-            return Batch(self.inputs, self.before, torch.ones_like(self.before[:, 0]), count)
+        (features, before, _), half = self.data, size // 2 + 1
+        if (count := len(before)) <= size:
+            return Batch(features, before, torch.ones_like(before[:, 0]), count)
         close = count if self.decision is None else max(1, int(CLOSE_CALLS * count))
         generator = torch.Generator().manual_seed(seed)
         drawn = [
             torch.randint(n, (half,), generator=generator, device="cpu") for n in (count, close)
         ]
-        rows = torch.cat(drawn).to(self.inputs.device)
+        rows = torch.cat(drawn)
         if self.stride >= 4:  # the measured rows can be spared, and then show any overfitting
             rows = (rows + (rows % self.stride == 0)).clamp(max=count - 1)
-        weight = 2 / (1 + (rows < close).to(self.inputs) * (count / close))
-        return Batch(self.inputs[rows], self.before[rows], weight, half)
+        weight = 2 / (1 + (rows < close).float() * (count / close))
+        return Batch(*self.data.rows(rows)[:2], weight.to(before), half)
 
     def probe(self, outputs: Tensor, noise: Tensor) -> Tensor:
         """A number whose gradient, squared and averaged over `noise`, is the distance's curvature.
@@ -151,35 +174,45 @@ class Distance(nn.Module):
         plain = (outputs / self.unit * noise).sum() / outputs.shape[1] ** 0.5
         if self.decision is None:
             return plain
-        logs = self.scores(outputs / self.unit).log_softmax(1)
+        logs = (self.scores(outputs) / self.unit).log_softmax(1)
         return (
-            2 * (logs * (logs.detach() / 2).exp() * self.scores(noise.flip(0))).sum() + plain / 20
+            2
+            * (
+                logs
+                * (logs.detach() / 2).exp()
+                * self.scores(noise.flip(0) + self.threshold * (noise.shape[1] == 1))
+            ).sum()
+            + plain / 20
         )
 
     @torch.no_grad()
-    def of(self, network: Network) -> float:
+    def of(self, network: OnFeatures) -> float:
         """The mean, over at most `MEASURED` rows."""
-        after = outputs_on(network, self.inputs[:: self.stride])
-        return float(self(after, self.before[:: self.stride]).mean().nan_to_num(torch.inf))
+        features, before, _ = self.data.rows(slice(None, None, self.stride))
+        return float(
+            self(features.map(network, 4 * self.size), before).mean().nan_to_num(torch.inf)
+        )
 
     @torch.no_grad()
-    def change(self, base: Base) -> tuple[float, Change]:
-        """The same mean for a network, and its change in plain terms."""
-        after = outputs_on(lambda x: base(x)[0], self.inputs[:: self.stride])
-        before = self.before[:: self.stride]
-        decisions = None
+    def change(self, network: OnFeatures) -> tuple[Change, Decisions | None]:
+        """In plain terms: on the data, and on the rows that were held back."""
+        every, held, decisions = slice(None, None, self.stride), self.held, None
+        features, before, _ = self.data.rows(every)
+        after = features.map(network, 4 * self.size)
+        if held is not None:
+            new = held.features.map(network, 4 * self.size)
+            classes = (self.scores(y).argmax(1) for y in (held.before, new))
+            decisions = Decisions(*classes, held.labels)  # type: ignore[call-arg]
+            before, after = torch.cat([before, held.before[every]]), torch.cat([after, new[every]])
+        differs = None
         if self.decision is not None:
-            differs = self.scores(after).argmax(1) != self.scores(before).argmax(1)
-            decisions = float(differs.float().mean())
+            flips = self.scores(after).argmax(1) != self.scores(before).argmax(1)
+            differs = float(flips.float().mean())
         distance = float(((after - before) / self.spread).square().mean().sqrt())
-        change = Change(len(after), distance, float((after - before).abs().max()), decisions)
-        return float(self(after, before).mean().nan_to_num(torch.inf)), change
+        return Change(len(after), distance, float((after - before).abs().max()), differs), decisions
 
-    def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:
-        self.inputs, self.before = fn(self.inputs), fn(self.before)
-        return super()._apply(fn, *args, **kwargs)
-
-
-@torch.no_grad()
-def outputs_on(network: Network, inputs: Tensor) -> Tensor:
-    return torch.cat([network(run) for run in inputs.split(4 * batch_size(inputs.shape[1]))])
+    def move(self, device: torch.device) -> None:
+        self.data = self.data.to(device)
+        if self.held is not None:  # which shares the features
+            self.held.features.groups = self.data.features.groups
+            self.held = self.held.to(device)

@@ -1,4 +1,4 @@
-"""Refuses properties that would be proved of something other than what their author meant."""
+"""Captures a model on the inputs and the output that its properties are about."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -10,12 +10,19 @@ from torch import nn
 from ..base.adapter import Key, adapt
 from ..base.frozen import device_of
 from ..base.network import Base, with_chosen_output
+from ..bounds.cost import operations
 from ..bounds.precision import seeded
-from ..properties.definitions import ClauseProperty, SafetyProperty
-from ..properties.regions import Regions, has_shape
+from ..properties.examples import Examples
+from ..properties.regions import has_shape
 from ..properties.sampling import sample_boxes
-from ..serving.storage.saved import SavedRegions
 from ..terminal import printable
+from ..verification.examples import are_points
+from ..verification.target import Target
+from ..verification.verifier import Specification
+from .storage.saved import SavedRegions
+
+CHEAP_BOUND = 10**9
+"""Multiply-adds."""
 
 
 def base_for(
@@ -24,6 +31,8 @@ def base_for(
     feature_layer: str | None,
     output: int | str | None,
     batch_shape: tuple[int, ...] | None = None,
+    *,
+    bounded: bool = True,
 ) -> Base:
     """The frozen model, captured on the first of the properties that have the most axes.
 
@@ -54,7 +63,33 @@ def base_for(
     samples = sample_boxes(first.lower, first.upper).view(-1, *first.shape)
     if stored is not None and not _leaves_no_choice(model, samples):
         output = stored
-    return Base(model, samples, feature_layer, output)
+    return Base(model, samples if bounded else samples[:2], feature_layer, output, bounded=bounded)
+
+
+def specify(
+    model: nn.Module,
+    properties: Sequence[Any],
+    output: Key,
+    batch_shape: tuple[int, ...] | None = None,
+    *,
+    runs_points: bool | None = None,
+    places: Sequence[int] | None = None,
+) -> tuple[Specification, Target]:
+    """The properties fitted to a frozen model, and that model as the verifier takes it.
+
+    Args:
+        runs_points: As for `Specification`. None does so where a bound is not to be had cheaply.
+    """
+    if boxed := [one for one in properties if not isinstance(one, Examples)]:
+        bounded = not (runs_points and all(map(are_points, boxed)))
+        target = Target.of(base_for(model, boxed, None, output, batch_shape, bounded=bounded))
+        if runs_points is None:
+            graph = target.base.graph
+            runs_points = graph is None or operations(graph, 1) > CHEAP_BOUND
+    else:
+        key = None if hasattr(model, "with_output") else output
+        target = Target(with_chosen_output(model, output), None, key)
+    return Specification(properties, target, runs_points=bool(runs_points), places=places), target
 
 
 def saved_outputs(properties: Sequence[Any]) -> list[Key]:
@@ -99,38 +134,3 @@ def _input_shape(
             "lower=[-math.inf] * 10. A Guard needs no shape."
         )
     return batch_shape or (1,)
-
-
-def regions_for(base: Base, properties: Sequence[Any]) -> Regions:
-    """The properties in the internal form, on the model's device."""
-    if getattr(base.model, "dropped_softmax", False):
-        _check_same_on_logits(base, properties)
-    regions = Regions.of(properties, base.input_shape, base.space)
-    if (domain := getattr(base.model, "domain", None)) is not None:
-        _check_domain(regions, *(end.cpu() for end in domain))
-    return regions.to(device_of(base.model))
-
-
-def _check_same_on_logits(base: Base, properties: Sequence[Any]) -> None:
-    """A property file speaks of the network file's own outputs, which were probabilities."""
-    files = [
-        p for p in properties if isinstance(p, ClauseProperty) and not isinstance(p, SafetyProperty)
-    ]
-    if files and not Regions.of(files, base.input_shape, base.space).table.only_compares_outputs():
-        raise ValueError(
-            "A property file limits a probability, which says nothing of the logits that remain "
-            "when the softmax is dropped. Keep the softmax: leave out --drop-softmax, or "
-            "drop_softmax."
-        )
-
-
-def _check_domain(regions: Regions, low: torch.Tensor, high: torch.Tensor) -> None:
-    slack = 1e-3 * (high - low)
-    outside = (regions.lower > high + slack) | (regions.upper < low - slack)
-    for region, axis in outside.nonzero()[:1].tolist():
-        raise ValueError(
-            f"{regions.title(region)} lies wholly outside the network's domain: its input {axis} "
-            f"runs from {regions.lower[region, axis]:g} to {regions.upper[region, axis]:g}, and "
-            f"the network's from {low[axis]:g} to {high[axis]:g}. A .nnet network takes normalised "
-            "inputs: write the bounds as (x - mean) / range, with the figures in its header."
-        )

@@ -1,40 +1,34 @@
-"""What a fit says of its result."""
+"""What a fit of patches says beside its certificate."""
 
 from collections import Counter
 
 import torch
 
-from ..patches.repair import Repair
 from ..properties.regions import CUT_SHORT
-from ..serving.network import RepairedNetwork
 from ..terminal import printable
 from ..verification.certificate import Certificate
+from ..verification.search import Network
+from .repair import Repair
 
 
-def verdict(repaired: RepairedNetwork, *, brief: bool = False) -> str:
-    """The certificate as it is printed. With `brief`, only its last line if all is proved."""
-    record = repaired.record()
-    assert record.certificate is not None
-    table = repr(record.certificate)
-    if brief and record.certificate.proved.all():
-        table = table.rpartition("\n")[2]
-    notes = _fallback_notes(record.repair, record.certificate)
-    if record.repair.regions.cut_short():
+def remarks(repair: Repair, certificate: Certificate, repaired: Network) -> list[str]:
+    notes = _fallback_notes(repair, certificate)
+    if repair.regions.cut_short():
         notes.append(CUT_SHORT)
-    if _leaves_probabilities(repaired, record.repair):
+    if _leaves_probabilities(repaired, repair):
         notes.append(
             "The model ends in a sigmoid, and repaired outputs leave [0, 1]. Rules are about its "
             "probabilities, not its logits. To keep them in, add (y > 0) & (y < 1)."
         )
-    return "\n".join([*notes, table])
+    return notes
 
 
 @torch.no_grad()
-def _leaves_probabilities(repaired: RepairedNetwork, repair: Repair) -> bool:
+def _leaves_probabilities(repaired: Network, repair: Repair) -> bool:
     """Judged at the centres of the first regions."""
     if not repair.base.space.are_probabilities or repair.base.space.softmax is not None:
         return False
-    outputs = repaired.flat(repair.regions.centre[:16])
+    outputs = repaired(repair.regions.centre[:16])
     return bool(((outputs < 0) | (outputs > 1)).any())
 
 

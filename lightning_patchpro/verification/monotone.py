@@ -1,0 +1,170 @@
+"""`Monotone`: a bound on the derivative, a search for a dip, and a loss on the bound's dips.
+
+The property holds once it holds on each box of a cover, as the network is continuous.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..bounds.backward import relax
+from ..bounds.graph import Graph
+from ..bounds.slopes import faults, slopes
+from ..properties.monotone import Monotone
+from ..properties.regions import has_shape, same_layout
+from ..properties.sampling import finite_part, random_points, tame_part
+from .frontier import Frontier
+from .kind import BoxKind, Candidates
+from .loss import Loss
+from .target import Target
+
+SWEEP = 12
+"""The points along one column that a search compares."""
+
+
+class MonotoneLoss(Loss):
+    """The derivative of a monotone ReLU network is exactly zero in places, so there is no margin to
+    ask for. The bound's dips must vanish."""
+
+    has_deficit = needs_graph = True
+
+    def __init__(self, kind: "MonotoneKind", units: Tensor) -> None:
+        self.kind, self.units = kind, [float(units[one.output]) for one in kind.properties]
+
+    def deficit(self, graph: Graph) -> Tensor:
+        """At most how far the outputs fall across their boxes."""
+        kind, total = self.kind, self.kind.regions.lower.new_zeros(())
+        for k, unit in enumerate(self.units):
+            box = kind.regions.lower[k, None], kind.regions.upper[k, None]
+            lower, upper = finite_part(*box)
+            width = (kind.directions[k].abs() * (upper - lower)).sum(1)
+            total = total + ((-kind.least(graph, k, *box)).relu() * width).sum() / unit
+        return total
+
+
+class MonotoneKind(BoxKind):
+    """
+    Attributes:
+        directions: For each property, `[columns, inputs]`: along each, the output must not fall.
+    """
+
+    takes, relates_two, loss = Monotone, True, MonotoneLoss
+    note = "Monotonicity is proved in real arithmetic, so float32 outputs can dip by rounding."
+
+    def __init__(self, properties: Sequence[Monotone], target: Target) -> None:
+        base = target.base
+        for one in properties:
+            shape = one.shape if has_shape(one) else base.input_shape
+            if not same_layout(shape, base.input_shape) or one.output >= base.outputs:
+                raise ValueError(
+                    f"{one.name or 'Monotone'} is about output {one.output} and inputs of shape "
+                    f"{list(shape)}, but the network has {base.outputs} outputs and takes "
+                    f"{list(base.input_shape)}."
+                )
+        super().__init__(properties, target)
+        self.directions = [_directions(one).to(target.device) for one in self.properties]
+
+    def words(self, k: int) -> str:
+        one = self.properties[k]
+        ways = (("rises", one.increasing), ("falls", one.decreasing))
+        moves = " or ".join(f"x[{column}] {way}" for way, columns in ways for column in columns)
+        return f"y[{one.output}] never falls as {moves}"
+
+    def least(self, graph: Graph, k: int, lower: Tensor, upper: Tensor) -> Tensor:
+        """`[boxes, columns]`: at most the derivative. The property holds where none is negative."""
+        return slopes(graph, lower, upper, self.directions[k])[0][..., self.properties[k].output]
+
+    def bound(self, graph: Graph, boxes: Frontier) -> Tensor:
+        bound = torch.zeros_like(boxes.bound)
+        for k in boxes.region.unique().tolist():
+            step = max(1, min(256, 2**21 // (len(self.directions[k]) * sum(graph.sizes))))
+            for run in (boxes.region == k).nonzero()[:, 0].split(step):
+                least = self.least(graph, k, boxes.lower[run], boxes.upper[run]).amin(1)
+                bound = bound.index_copy(0, run, (-least).where(~(least >= 0), -1e-38))
+        return bound
+
+    def obstacles(self, graph: Graph) -> dict[int, str]:
+        return dict.fromkeys(range(len(self)) if (found := faults(graph)) else (), " ".join(found))
+
+    def is_wide(self) -> Tensor:
+        return torch.zeros_like(self.regions.label, dtype=torch.bool)
+
+    def most_boxes(self, graph: Graph) -> int:
+        columns = max(map(len, self.directions))
+        return 64 * len(self) * max(1, min(256, 2**21 // (columns * sum(graph.sizes))))
+
+    def search(
+        self, target: Target, region: Tensor, open_: Frontier, seed: int, stop: Callable[[], bool]
+    ) -> Candidates:
+        """Sweep one column from each of many points: of the whole box, and of those left open."""
+        found = []
+        for k in region.unique().tolist():
+            own = open_[open_.region == k]
+            box = self.regions.lower[k, None], self.regions.upper[k, None]
+            box = (own.lower, own.upper) if seed % 2 and len(own) else box
+            found.append(self._sweep(target, k, *box, seed + 1))
+        return Candidates(*map(torch.cat, zip(*found)))
+
+    @torch.no_grad()
+    def _sweep(self, target: Target, k: int, lower: Tensor, upper: Tensor, seed: int) -> Candidates:
+        count = max(1, self.starts_at_a_time() // 4)
+        row = torch.arange(count, device=lower.device) + seed * count
+        lower, upper = lower[row % len(lower)], upper[row % len(lower)]
+        span = 10.0 ** (row[:, None] // 7 % 5)
+        lower, upper = (
+            tame_part(lower, upper) if target.base.looks_up else finite_part(lower, upper, span)
+        )
+        start = random_points(lower, upper, seed)
+        corner = upper.where(start > lower / 2 + upper / 2, lower)
+        start = corner.where(row[:, None] % 3 == 0, start)
+        direction = self.directions[k][row // 3 % len(self.directions[k])]
+        first = lower.where(direction > 0, upper).where(direction != 0, start)[:, None]
+        last = upper.where(direction > 0, lower).where(direction != 0, start)[:, None]
+        share = torch.linspace(0, 1, SWEEP, dtype=start.dtype, device=start.device)[:, None]
+        points = first.lerp(last, share).clamp(lower[:, None], upper[:, None])
+        points = points.round() if target.base.takes_integers else points
+        values = target.flat(points.flatten(0, 1))[:, self.properties[k].output].view(count, SWEEP)
+        dips = (values[:, :, None] - values[:, None]).nan_to_num(0, 0, 0).triu(1).flatten()
+        depth, place = dips.topk(4)
+        ends = torch.stack([place // SWEEP % SWEEP, place % SWEEP], 1)
+        pairs = points[(place // SWEEP**2)[:, None], ends]
+        return Candidates(torch.full_like(place, k), pairs, depth.where(depth > 0, -1))
+
+    def confirmed(self, target: Target, k: int, candidate: Tensor) -> Tensor | None:
+        """Two inputs, `[2, *input_shape]`. The second should not give the lower output, and does,
+        by more than rounding can explain."""
+        base, output, pair = target.base, self.properties[k].output, self.inside(k, candidate)
+        is_whole = not base.takes_integers or pair.equal(pair.round())
+        if not (is_whole and ((pair[1] - pair[0]) @ self.directions[k].T >= 0).all()):
+            return None
+        for delivery in target.deliveries:
+            first, second = (delivery.run(base.as_given(x[None]))[0, output] for x in pair)
+            noise = 1e-4 * (first.abs() + second.abs()) * (base.graph is None)
+            if not first - second > noise:
+                return None
+        if base.graph is not None:
+            with base.computing(pair.device):
+                reach = relax(base.graph, pair, pair, rounding=True).ranges[-1]
+            if not reach.lower[0, output] > reach.upper[1, output]:
+                return None
+        return pair.view(2, *base.input_shape).cpu().clone()
+
+    def tensors(self) -> dict[str, Tensor]:
+        lower, upper = self.regions.lower, self.regions.upper
+        return {
+            f"{k}, {one.output}": torch.cat([lower[k, None], upper[k, None], self.directions[k]])
+            for k, one in enumerate(self.properties)
+        }
+
+    def to(self, device: torch.device) -> None:
+        super().to(device)
+        self.directions = [directions.to(device) for directions in self.directions]
+
+
+def _directions(one: Monotone) -> Tensor:
+    is_free = (one.corners[0] < one.corners[1]).flatten()
+    directions = torch.zeros(len(one.directions), len(is_free), device="cpu")
+    for row, (column, sign) in zip(directions, one.directions.items()):
+        row[column] = sign * bool(is_free[column])
+    return directions
