@@ -212,7 +212,7 @@ class WeightRepairHooks:
         if (
             self.trainer.ckpt_path is None and self.run.best_rank.unproved
         ):  # a new fit, a new budget
-            progress.iteration, progress.idle, progress.finished = 0, 0, False
+            progress.iteration, progress.epoch, progress.idle, progress.finished = 0, 0, 0, False
         with float32_by_default():
             self.run.begin(Ranks.of(self.trainer))
         self.trainer.should_stop = self.run.progress.finished

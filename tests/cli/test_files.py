@@ -66,7 +66,7 @@ def forge(change):
     del stored.files[folder.EXPORT]
     Path("out/repaired.onnx").unlink()
     change(stored.manifest, stored.tensors)
-    folder.write("out", stored.manifest, stored.tensors, stored.files, lambda: b"")
+    folder.write("out", folder.Content(stored.manifest, stored.tensors, stored.files, lambda: b""))
 
 
 def drop_a_box(_, tensors):

@@ -28,8 +28,8 @@ from lightning_patchpro import (
     read_network,
 )
 from lightning_patchpro.formats.onnx.runner import run_onnx
-from lightning_patchpro.patches import search
 from lightning_patchpro.report import page
+from lightning_patchpro.verification import search
 from tests import standin
 from tests.helpers import QUIET, ROOT, assert_robust, fit, linear, mlp, robustness, wiggle
 

@@ -1,6 +1,6 @@
-"""The atoms that the least change must meet, with their gradients in the whitened steps."""
+"""The atoms that the least change must meet, of examples and of regions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ...bounds.backward import MEMORY, Relaxed
 from ...bounds.graph import Graph
-from ...properties.conditions import take
+from ...properties.conditions import Conditions, take
 from ...verification.atoms import bound_excess
 from ...verification.examples import needed_lead
 from .job import Job
@@ -16,39 +16,11 @@ from .job import Job
 RIVALS = 4
 """Of each example's clauses, at most this many are linearised at a time."""
 
+CHUNK = 16
+"""The regions that one step bounds."""
+
 CACHED = 2**26
 """The values that are kept of the frozen layers' relaxations."""
-
-
-class Dense(NamedTuple):
-    """The gradients of some atoms in one `step`: `[atoms, its size]`."""
-
-    rows: Tensor
-
-    def gram(self) -> Tensor:
-        return self.rows @ self.rows.T
-
-    def times(self, step: Tensor) -> Tensor:
-        return self.rows @ step.flatten()
-
-    def combined(self, factors: Tensor) -> Tensor:
-        return factors @ self.rows
-
-
-class Outer(NamedTuple):
-    """The same, where gradient k is `outer(rows[k], columns[k])`, as in a last linear layer."""
-
-    rows: Tensor
-    columns: Tensor
-
-    def gram(self) -> Tensor:
-        return (self.rows @ self.rows.T) * (self.columns @ self.columns.T)
-
-    def times(self, step: Tensor) -> Tensor:
-        return ((self.rows @ step) * self.columns).sum(1)
-
-    def combined(self, factors: Tensor) -> Tensor:
-        return (self.rows.T * factors) @ self.columns
 
 
 class Values(NamedTuple):
@@ -85,13 +57,15 @@ class ExampleAtoms:
         room = 0.5 * needed + 0.01 * self.job.distance.unit.mean()
         return Values(self._worst(self.outputs(weights), every).flatten() + needed, room)
 
-    def gradients(self, weights: Sequence[Tensor], atoms: Tensor) -> list[Tensor]:
-        """In each weight, `[atoms, *shape]`."""
-        found = []
-        for example, rivals in _by_example(atoms):
-            worst = self._worst(self.outputs(weights, example), example)[0]
-            found += [_gradient(worst[r], weights) for r in rivals]
-        return [torch.stack(parts) for parts in zip(*found)]
+    def worst(self, weights: Sequence[Tensor], priority: Tensor) -> tuple[Tensor, Tensor]:
+        """Some atoms with a positive `priority`, and their excess with its gradient."""
+        top = priority.view(-1, RIVALS).amax(1).topk(min(4 * CHUNK, len(self.kind)))
+        example = top.indices[top.values > 0]
+        excess = (
+            self._worst(self.outputs(weights, example), example.cpu()) + self.needed[example, None]
+        )
+        atoms = example[:, None] * RIVALS + torch.arange(RIVALS, device=example.device)
+        return atoms.flatten(), excess.flatten()
 
     def outer_gradients(self, weights: Sequence[Tensor], atoms: Tensor) -> tuple[Tensor, Tensor]:
         """For a head: each atom's gradient in the head's outputs, and the head's inputs."""
@@ -120,71 +94,62 @@ class ExampleAtoms:
 
 
 class RegionAtoms:
-    """An atom for each region: the bound on its violation, made smooth across its clauses."""
+    """An atom for each region: the bound on its violation, made smooth across its clauses.
+
+    The frozen layers before the first that changes are relaxed once, for runs of `CHUNK` regions.
+
+    Attributes:
+        spared: `[regions]`: the part of each bound that branch and bound is expected to take off.
+    """
 
     def __init__(self, job: Job) -> None:
         self.job, self.kind = job, job.condition_kind
-        self.unit = self.kind.unit(job.distance.unit)
-        self._frozen: dict[int, Relaxed] = {}
-        self._first_changing: int | None = None
+        self.unit, regions = self.kind.unit(job.distance.unit), self.kind.regions
+        self.spared = torch.zeros_like(regions.radius)
+        with torch.enable_grad():
+            graph = job.graph([w.clone().requires_grad_() for w in job.trainable.values()])
+        changes = [any(t.requires_grad for t in one.buffers()) for one in graph.operators]
+        first = changes.index(True) if any(changes) else 0
+        self.frozen = first * any(one.fan_in > 1 for one in graph.operators[:first])
+        self.relaxed: dict[int, Relaxed] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "relaxed": {}}
 
     def values(self, weights: Sequence[Tensor]) -> Values:
-        graph, regions = self.job.graph(weights), self.kind.regions
-        excess = torch.zeros_like(regions.radius)
-        if self._first_changing:
-            excess = torch.cat([self._bound(graph, k) for k in range(len(regions))])
-        else:
-            for run, conditions in regions.table.split(
-                torch.arange(len(regions)).to(regions.label), 64
-            ):
-                bound = bound_excess(
-                    graph, conditions, regions.lower[run], regions.upper[run]
-                ).bound
-                excess[run] = self._smooth(bound)
+        graph, excess = self.job.graph(weights), torch.zeros_like(self.spared)
+        for number, (run, conditions) in enumerate(self._chunks()):
+            excess[run] = self._bound(graph, run, conditions, number)
         return Values(excess, torch.full_like(excess, 0.3 * self.unit))
 
-    def gradients(self, weights: Sequence[Tensor], atoms: Tensor) -> list[Tensor]:
+    def worst(self, weights: Sequence[Tensor], priority: Tensor) -> tuple[Tensor, Tensor]:
         graph = self.job.graph(weights)
-        if self._first_changing is None:
-            changes = [any(t.requires_grad for t in one.buffers()) for one in graph.operators]
-            first = changes.index(True) if any(changes) else 0
-            is_worth_it = any(one.fan_in > 1 for one in graph.operators[:first])
-            self._first_changing = first * is_worth_it
-        found = [_gradient(self._bound(graph, k)[0], weights) for k in atoms.tolist()]
-        return [torch.stack(parts) for parts in zip(*found)]
+        if self.frozen:
+            chunks = list(self._chunks())
+            number = max(range(len(chunks)), key=lambda k: priority[chunks[k][0]].relu().norm())
+            return chunks[number][0], self._bound(graph, *chunks[number], number)
+        top = priority.topk(min(CHUNK, len(priority)))
+        region = top.indices[top.values > 0]
+        parts = [
+            (region[run], self._bound(graph, region[run], conditions, None))
+            for run, conditions in self.kind.regions.table.split(region)
+        ]
+        atoms, excess = map(torch.cat, zip(*parts))
+        return atoms, excess
 
-    def forget(self) -> None:
-        self._frozen = {}
+    def _chunks(self) -> Iterator[tuple[Tensor, Conditions]]:
+        every = torch.arange(len(self.spared), device=self.spared.device)
+        return self.kind.regions.table.split(every, CHUNK)
 
-    def _bound(self, graph: Graph, k: int) -> Tensor:
-        """The frozen layers before the first that changes are relaxed once."""
-        regions = self.kind.regions
-        lower, upper, start = regions.lower[k, None], regions.upper[k, None], self._frozen.get(k)
-        has_room = 8 * sum(graph.sizes) * len(self._frozen) < CACHED
-        if start is None and self._first_changing and has_room:
-            with torch.no_grad(), self.job.target.base.computing(lower.device):
-                start = self._frozen[k] = Relaxed(graph, lower, upper, True, MEMORY)
-                for _ in range(self._first_changing):
-                    start.extend()
-        return self._smooth(
-            bound_excess(graph, regions.table.condition(k), lower, upper, start).bound
-        )
-
-    def _smooth(self, excess: Tensor) -> Tensor:
+    def _bound(self, graph: Graph, region: Tensor, conditions: Conditions, chunk: Any) -> Tensor:
         """At least the worst clause. The others that come near it share in the gradient."""
-        width = 0.2 * self.unit
-        return width * (excess.amin(2) / width).logsumexp(1)
-
-
-def _gradient(value: Tensor, weights: Sequence[Tensor]) -> list[Tensor]:
-    if not value.requires_grad:
-        return [torch.zeros_like(weight) for weight in weights]
-    found = torch.autograd.grad(value, weights, retain_graph=True, materialize_grads=True)
-    return [part.nan_to_num(0, 0, 0) for part in found]
-
-
-def _by_example(atoms: Tensor) -> list[tuple[Tensor, list[int]]]:
-    """The atoms are in rising order."""
-    examples, counts = (atoms.cpu() // RIVALS).unique_consecutive(return_counts=True)
-    rivals = (atoms.cpu() % RIVALS).split(counts.tolist())
-    return [(example[None], own.tolist()) for example, own in zip(examples, rivals)]
+        regions, width = self.kind.regions, 0.2 * self.unit
+        lower, upper, start = regions.lower[region], regions.upper[region], self.relaxed.get(chunk)
+        has_room = 8 * CHUNK * sum(graph.sizes) * len(self.relaxed) < CACHED
+        if start is None and self.frozen and has_room:
+            with torch.no_grad(), self.job.target.base.computing(lower.device):
+                start = self.relaxed[chunk] = Relaxed(graph, lower, upper, True, MEMORY)
+                for _ in range(self.frozen):
+                    start.extend()
+        excess = bound_excess(graph, conditions, lower, upper, start).bound
+        return width * (excess.amin(2) / width).logsumexp(1) - self.spared[region]

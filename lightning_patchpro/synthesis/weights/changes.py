@@ -6,7 +6,7 @@ in K-FAC: a step is short where the data would feel it, and long where it would 
 why the change comes out small.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -35,44 +35,48 @@ LONGEST = 3.0
 
 
 class WeightChange(nn.Module):
-    """`scale * (left @ step @ right)`, for one tensor, seen as a matrix.
+    """`scale * (left @ step @ right)`, for one tensor, seen as a matrix. It is the identity until
+    `whiten` is called.
 
-    Args:
-        separable: Make `scale` an outer product, so that `pull_outer` can keep gradients as such.
+    Attributes:
+        lesson: With `learns`, a plain change beside that one, in units of the weight's usual size.
     """
 
     scale: Tensor
     left: Tensor | None
     right: Tensor | None
 
-    def __init__(self, weight: Tensor, moments: "Moments", separable: bool = False) -> None:
+    def __init__(self, weight: Tensor, learns: bool) -> None:
         super().__init__()
         self.step = nn.Parameter(_as_matrix(torch.zeros_like(weight)))
+        self.lesson = nn.Parameter(torch.zeros_like(weight)) if learns else None
+        self.usual = max(float(weight.square().mean().sqrt()), 0.1 if weight.ndim < 2 else 0.01)
+        self.register_buffer("scale", torch.ones_like(self.step))
+        for name, size in zip(("left", "right"), self.step.shape):
+            self.register_buffer(name, torch.eye(size).to(weight) if 1 < size <= WIDEST else None)
+
+    def whiten(self, moments: "Moments", *, separable: bool = False) -> None:
+        """`separable` makes `scale` an outer product, as `pull_outer` needs."""
         rows, columns = (m if m.ndim == 1 else m.diagonal() for m in moments.sides)
-        curvature = rows[:, None] * columns / rows.sum().clamp(min=1e-300)
-        usual = max(float(weight.square().mean().sqrt()), 0.1 if weight.ndim < 2 else 0.01)
-        scale = (curvature + (LONGEST * usual) ** -2).rsqrt()
+        longest = 0.0 if separable else (LONGEST * self.usual) ** -2
         if separable:
             rows, columns = (side + FLOOR_SHARE * side.mean() + 1e-30 for side in (rows, columns))
-            scale = (rows[:, None] * columns / rows.sum()).rsqrt()
-        self.register_buffer("scale", scale.float().to(weight.device))
-        for name, side in zip(("left", "right"), moments.sides):
-            whitening = None if side.ndim == 1 else _whitening(side).float().to(weight.device)
-            self.register_buffer(name, whitening)
+        curvature = rows[:, None] * columns / rows.sum().clamp(min=1e-300)
+        self.scale.copy_((curvature + longest).rsqrt().float())
+        for whitening, side in zip((self.left, self.right), moments.sides):
+            if whitening is not None:
+                whitening.copy_(_whitening(side).float())
+
+    def learnt(self, weight: Tensor) -> Tensor:
+        return weight if self.lesson is None else weight + self.usual * self.lesson
 
     def forward(self, weight: Tensor) -> Tensor:
         step = self.step if self.left is None else self.left @ self.step
         step = step if self.right is None else step @ self.right
-        return weight + (self.scale * step).view(weight.shape)
-
-    def pull(self, gradients: Tensor) -> Tensor:
-        """From gradients in the weight, `[count, *shape]`, to flat ones in `step`."""
-        pulled = self.scale * gradients.reshape(-1, *self.step.shape)
-        pulled = pulled if self.left is None else self.left @ pulled  # both are symmetric
-        return (pulled if self.right is None else pulled @ self.right).flatten(1)
+        return self.learnt(weight) + (self.scale * step).view(weight.shape)
 
     def pull_outer(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """The same for the gradients `outer(rows[k], columns[k])`, in that form."""
+        """From gradients `outer(rows[k], columns[k])` in the weight, to the same in `step`."""
         rows, columns = rows * self.scale[:, 0], columns * (self.scale[0] / self.scale[0, 0])
         rows = rows if self.left is None else rows @ self.left
         return rows, columns if self.right is None else columns @ self.right
@@ -93,14 +97,15 @@ class Moments:
         self.sides = [a + b for a, b in zip(sides, self.sides)] if self.sides else sides
 
 
-def whitened(
+def whiten(
+    changes: Iterable[Any],
     values: Sequence[Tensor],
     network_with: Callable[[Sequence[Tensor]], OnFeatures],
     distance: Distance,
     work: int,
-) -> nn.ModuleList:
-    """A change for each weight, fitted to the distance's curvature. A row costs `work`."""
-    weights = [value.clone().requires_grad_() for value in values]
+) -> None:
+    """Fit each weight's change to the distance's curvature. A row costs `work`."""
+    weights = [value.detach().clone().requires_grad_() for value in values]
     network, moments = network_with(weights), [Moments() for _ in weights]
     generator, features = torch.Generator().manual_seed(0), distance.data.features
     size = min(256, distance.size, max(2, MOST_WORK // SAMPLES // max(1, work)))
@@ -114,10 +119,11 @@ def whitened(
             probe = distance.probe(outputs, noise) / size**0.5
         for own, part in zip(moments, torch.autograd.grad(probe, weights, materialize_grads=True)):
             own.add(part, 1 / SAMPLES)
-    return nn.ModuleList(map(WeightChange, values, moments))
+    for change, own in zip(changes, moments):
+        change.whiten(own)
 
 
-def whitened_head(values: Sequence[Tensor], distance: Distance) -> nn.ModuleList:
+def whiten_head(changes: Iterable[Any], values: Sequence[Tensor], distance: Distance) -> None:
     """The same for a last linear layer, from the second moments of all the data's features."""
     features, outputs = distance.data.features, len(values[0])
     by_output = distance.unit.mean().cpu().double().expand(outputs) ** -2 / outputs
@@ -127,14 +133,12 @@ def whitened_head(values: Sequence[Tensor], distance: Distance) -> nn.ModuleList
         by_feature += (run.T @ run if 1 < run.shape[1] <= WIDEST else run.square().sum(0)) / len(
             features
         )
-    changes = []
-    for value in values:
+    for change, value in zip(changes, values):
         moments, own = Moments(), by_feature if value.ndim > 1 else by_output.new_ones(1)
         size = own.sum() if own.ndim == 1 else own.trace()
         rows = by_output * size
         moments.sides = [rows.diag() if 1 < outputs <= WIDEST else rows, own * by_output.sum()]
-        changes.append(WeightChange(value, moments, separable=True))
-    return nn.ModuleList(changes)
+        change.whiten(moments, separable=True)
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:

@@ -3,11 +3,16 @@
 In the whitened steps s, the squared length is the K-FAC measure of the change on the data. With the
 atoms' values v and gradients J at s, a step solves
 
-    minimise |t - c|^2   subject to   v + J (t - s) <= -room.
+    minimise |t - c|^2   subject to   v + J (t - s) <= 0.
 
 Its dual is a non-negative least-squares problem in one multiplier per atom, and t = c - J' lambda.
-The centre c is the origin for a last linear layer, where the atoms are linear and this is exact.
-Elsewhere c lies between the origin and s, and moves toward s as the steps go on, which damps them.
+
+For a last linear layer, the atoms are linear and the centre c is 0. That step is exact.
+
+Elsewhere, a whole step leaves the range in which the linearisation and the metric hold, and ruins
+the model. So it asks for only a part of v, and c is s moved down the true distance's gradient.
+There are then many steps, and each takes one atom, the length of the others' violations, whose
+gradient costs a single backward pass.
 """
 
 import math
@@ -21,19 +26,26 @@ from ...bounds.precision import full_precision
 from ...data.rows import tensors_of
 from ...verification.examples import ByRunning
 from ..options import Schedule
-from .atoms import Dense, ExampleAtoms, Outer, RegionAtoms, Values
+from .atoms import ExampleAtoms, RegionAtoms, Values
+from .changes import whiten, whiten_head
 from .job import Job
 from .lessons import Lessons
-from .solver import Check, Progress, Rank, Solver, Step
+from .solver import STEPS, Check, Progress, Rank, Solver, Step
 
-MOST_ATOMS, MOST_VALUES = 2048, 2**27
-"""In one step: the atoms, and the numbers in their dense gradients."""
+MOST_ATOMS = 2048
+"""In one exact step."""
 
-PULL, PULL_DECAY = 0.3, 0.8
-"""The first centre lies this share of the way from s to the origin, and each later one less."""
+PARTS, SHORTEST = 25, 0.04
+"""A damped step is this part of the first whole one, or that many units if that is longer."""
 
-STALL = 3
-"""Training ends after this many epochs in a row that take under a tenth off what fails."""
+MOMENTUM, DESCENT = 0.7, 0.1
+"""The centre keeps this share of the last step, and goes that far along the distance's gradient."""
+
+POLISH = 0.6
+"""Once all atoms are met, damped steps go on for this share of their number, and then settle."""
+
+STALL = 4
+"""Training ends after this many epochs in a row with no gain on what fails."""
 
 
 def is_head(job: Job) -> bool:
@@ -50,10 +62,7 @@ def is_head(job: Job) -> bool:
 
 
 class LeastChange(Solver):
-    """
-    Attributes:
-        origin: The steps from which the change is measured: zero, or where the lessons ended.
-    """
+    """The change is measured from the old weights, or from where the lessons ended."""
 
     def __init__(self, job: Job, changes: nn.ModuleList, progress: Progress) -> None:
         super().__init__(job, changes, progress)
@@ -61,16 +70,15 @@ class LeastChange(Solver):
         self.examples = ExampleAtoms(job) if job.example_kind else None
         self.regions = RegionAtoms(job) if job.condition_kind else None
         self.groups: list[Any] = [one for one in (self.examples, self.regions) if one is not None]
-        self.origin = [torch.zeros_like(change.step) for change in self.changes]
         self._values: Values | None = None
         self._shown: Step | None = None
+        self.velocity = [
+            torch.zeros_like(change.step) for change in self.changes if not self.is_head
+        ]
 
     def distance(self, weights: list[Tensor]) -> float:
-        pairs = zip(weights, self.job.trainable.values(), self.changes)
-        return sum(
-            float(((new - old).flatten() / c.scale.flatten()).square().sum())
-            for new, old, c in pairs
-        )
+        pairs = zip(weights, self.job.trainable.values())
+        return sum(float((new - old).square().sum()) for new, old in pairs)
 
     def begin(self, check: Check) -> bool:
         original = self.job.trainable.values()
@@ -82,21 +90,29 @@ class LeastChange(Solver):
                 return False
         return not self._check(check, original, self.progress.effort).unproved
 
+    def weights(self) -> list[Tensor]:
+        if self.progress.solved or not self.job.generalizes:
+            return super().weights()
+        return [
+            change.learnt(old) for change, old in zip(self.changes, self.job.trainable.values())
+        ]
+
     def rate(self, schedule: Schedule) -> float:
         return self.progress.rate
 
     def step(self, seed: int) -> Step:
         progress = self.progress
         if progress.lessons and self.lessons is not None:
-            step, progress.rate, progress.lessons = self.lessons.step(
-                self.weights(), progress, seed
-            )
-            self.origin = []
-            return step
+            return self.lessons.step(self.weights(), progress, seed)
         progress.rate = 0.0
-        self.origin = self.origin or [change.step.detach().clone() for change in self.changes]
         with full_precision(self.job.target.device), torch.no_grad():
-            if self._advance() or self._shown is None:
+            is_polishing = progress.solved < progress.polish_until
+            if _shortfall(self._present()) or is_polishing:
+                if not progress.solved:
+                    self._whiten()
+                progress.solved += 1
+                self._shown = self._exact_step() if self.is_head else self._damped_step(seed)  # type: ignore[func-returns-value]
+            if self._shown is None:
                 features, before, _, even = self.job.distance.batch(16, seed)
                 after = features[:even].map(self.job.on_features(self.weights()), even)
                 self._shown = Step(_shortfall(self._present()), after, before[:even])
@@ -107,28 +123,38 @@ class LeastChange(Solver):
         if progress.lessons:
             return
         self._values, progress.epoch = None, progress.epoch + 1
-        with full_precision(self.job.target.device), torch.no_grad():
+        with full_precision(self.job.target.device):
             failing = float(_shortfall(self._present()))
-        progress.idle = progress.idle + 1 if failing >= 0.9 * progress.failing > 0 else 0
-        progress.failing = failing
-        progress.iteration += progress.epoch % schedule.epochs_per_iteration == 0 or not failing
-        is_last = progress.idle >= STALL or progress.iteration >= schedule.max_iterations
-        if is_last or not failing:
+        is_out = progress.epoch >= schedule.max_iterations * schedule.epochs_per_iteration
+        progress.iteration = progress.epoch // schedule.epochs_per_iteration
+        if not (failing or progress.polish_until or self.is_head or self.job.generalizes):
+            left = (
+                schedule.max_iterations * schedule.epochs_per_iteration - progress.epoch
+            ) * STEPS
+            progress.polish_until = progress.solved + min(int(POLISH * progress.solved), left // 3)
+        if progress.solved < progress.polish_until:
+            progress.failing = 0.0
+            return
+        has_gained = failing < 0.99 * progress.failing or not (failing and progress.failing)
+        progress.idle = 0 if has_gained else progress.idle + 1
+        progress.failing = failing if has_gained else progress.failing
+        if (is_last := is_out or progress.idle >= STALL) or not failing:
             progress.checked_at = progress.steps
             rank = self._check(check, self.candidate(), 1.0 if is_last else progress.effort)
             is_stuck = not _shortfall(self._present())  # the check asks for nothing new
             progress.finished = is_last or is_stuck or not rank.unproved
 
     def state(self) -> list[Tensor]:
-        return [*([self.examples.needed] if self.examples else []), *self.origin]
+        needed = [] if self.examples is None else [self.examples.needed]
+        return [*needed, *([] if self.regions is None else [self.regions.spared]), *self.velocity]
 
     def restore(self, state: list[Tensor]) -> None:
         parts = [part.to(self.job.target.device) for part in state]
         if self.examples is not None:
             self.examples.needed, self.examples.features = parts.pop(0), self.job.examples
         if self.regions is not None:
-            self.regions.forget()
-        self.origin, self._values, self._shown = parts, None, None
+            self.regions.spared, self.regions.relaxed = parts.pop(0), {}
+        self.velocity, self._values, self._shown = parts, None, None
 
     def _check(self, check: Check, weights: list[Tensor], effort: float) -> Rank:
         rank, checked = check(weights, effort)
@@ -152,60 +178,82 @@ class LeastChange(Solver):
             self._values = Values(excess.nan_to_num(torch.inf, torch.inf, -torch.inf), room)
         return self._values
 
-    def _advance(self) -> bool:
-        """One step, unless all is met. Returns whether the weights have moved."""
-        excess, room = values = self._present()
-        if not _shortfall(values):
-            return False
-        steps = [change.step for change in self.changes]
-        size = 1 if self.is_head else sum(step.numel() for step in steps)
-        near = ((excess > -2 * room) & excess.isfinite()).nonzero()[:, 0]
-        most = min(len(near), MOST_ATOMS, max(16, MOST_VALUES // size))
-        if not most:
-            return False
-        atoms = near[(excess[near] + room[near]).topk(most).indices].sort().values
-        blocks = self._gradients(atoms)
-        pull = PULL * PULL_DECAY**self.progress.solved
-        if self.is_head and most == len(near) and self.progress.solved < 20:
-            pull = 1.0
-        back = [pull * (origin - step) for origin, step in zip(self.origin, steps)]
-        wanted = excess[atoms] + room[atoms] + sum(b.times(move) for b, move in zip(blocks, back))
-        factors = _multipliers(sum(block.gram() for block in blocks), wanted)  # type: ignore[arg-type]
-        moves = [move - b.combined(factors).view_as(move) for b, move in zip(blocks, back)]
-        self.progress.solved += 1
-        self._move(steps, moves, float(_shortfall(values, aimed=True)), backtracks=pull < 1)
-        return True
-
-    def _move(
-        self, steps: Sequence[Tensor], moves: list[Tensor], was: float, backtracks: bool
-    ) -> None:
-        """The longest of four halvings that leaves less to do; or else the shortest."""
-        start = [step.clone() for step in steps]
-        for halvings in range(4):
-            for step, first, move in zip(steps, start, moves):
-                step.copy_(first + move.nan_to_num(0, 0, 0) / 2**halvings)
-            self._values = None
-            if not backtracks or _shortfall(self._present(), aimed=True) < was:
-                return
-
-    @torch.enable_grad()
-    def _gradients(self, atoms: Tensor) -> list[Dense | Outer]:
-        weights = [weight.detach().requires_grad_() for weight in self.candidate()]
+    def _whiten(self) -> None:
+        job, weights = self.job, self.candidate()
         if self.is_head:
-            assert self.examples is not None
-            rows, columns = self.examples.outer_gradients(weights, atoms)
-            bias = [Dense(change.pull(rows)) for change in self.changes[1:]]
-            return [Outer(*self.changes[0].pull_outer(rows, columns)), *bias]
-        parts, first = [], 0
-        for group, size in zip(self.groups, self._sizes):
-            own, first = atoms[(atoms >= first) & (atoms < first + size)] - first, first + size
-            parts += [group.gradients(weights, own)] if len(own) else []
-        return [Dense(change.pull(torch.cat(own))) for change, *own in zip(self.changes, *parts)]
+            whiten_head(self.changes, weights, job.distance)
+        else:
+            whiten(self.changes, weights, job.on_features, job.distance, job.tail.work)
+
+    def _exact_step(self) -> None:
+        """The gradient of an atom is an outer product, so their Gram matrix is a product of two."""
+        assert self.examples is not None
+        excess, room = self._present()
+        near = ((excess > -2 * room) & excess.isfinite()).nonzero()[:, 0]
+        atoms = near[(excess[near] + room[near]).topk(min(len(near), MOST_ATOMS)).indices]
+        if not len(atoms):
+            return
+        with torch.enable_grad():
+            by_output, features = self.examples.outer_gradients(self.weights(), atoms)
+        inputs = (features, torch.ones_like(features[:, :1]))  # of the weight, and of the bias
+        pulled = [c.pull_outer(by_output, own) for c, own in zip(self.changes, inputs)]
+        # Atoms that were left out may come back, without end. A centre at s then breaks the cycle.
+        share = float(len(atoms) == len(near) and self.progress.solved <= 20)
+        gram, wanted = excess.new_zeros(()), excess[atoms] + room[atoms]
+        for change, (rows, columns) in zip(self.changes, pulled):
+            gram = gram + (rows @ rows.T) * (columns @ columns.T)
+            wanted = wanted - share * ((rows @ change.step) * columns).sum(1)
+        factors = _multipliers(gram, wanted)
+        for change, (rows, columns) in zip(self.changes, pulled):
+            change.step.mul_(1 - share).sub_((rows.T * factors) @ columns)
+        self._values = None
+
+    def _damped_step(self, seed: int) -> Step:
+        progress, distance, (excess, room) = self.progress, self.job.distance, self._present()
+        steps, short = [change.step for change in self.changes], []
+        features, before, weight, even = distance.batch(self._data_rows, seed)
+        with torch.enable_grad():
+            weights = self.weights()
+            for group, known, aim in zip(
+                self.groups, *(t.split(self._sizes) for t in (excess, room))
+            ):
+                if (known + aim > 0).any():
+                    atoms, fresh = group.worst(weights, known + aim)
+                    known[atoms] = fresh.detach().nan_to_num(torch.inf, torch.inf, -torch.inf)
+                    short.append((fresh + aim[atoms]).nan_to_num(0, 0, 0).relu())
+            atom = torch.cat([sum(step.sum() for step in steps)[None] * 0, *short]).norm()  # type: ignore[index]
+            after = features.map(self.job.on_features(weights), len(features))
+            normal, downhill = (
+                _flat(torch.autograd.grad(value, steps, retain_graph=True, materialize_grads=True))
+                for value in (atom, -(distance(after, before) * weight).mean())
+            )
+        slope = float(normal.norm())
+        whole = float(atom) / slope if slope else 0.0
+        progress.length = progress.length or max(whole / PARTS, SHORTEST)
+        length = progress.length
+        if progress.polish_until:
+            length *= max(0.0, 1 - progress.solved / progress.polish_until) / POLISH
+        descent = downhill * min(DESCENT, length / 4 / max(float(downhill.norm()), 1e-30))
+        move = MOMENTUM * _flat(self.velocity) + descent * (not self.job.generalizes)
+        if slope:
+            wanted = min(whole, progress.length) + float(normal @ move) / slope
+            move -= max(wanted, 0.0) / slope * normal
+        for step, speed, own in zip(steps, self.velocity, move.split([s.numel() for s in steps])):
+            step += speed.copy_(own.view_as(step))
+        return Step(atom.detach(), after.detach()[:even], before[:even])
+
+    @property
+    def _data_rows(self) -> int:
+        return max(16, min(256, self.job.distance.size, 2**31 // max(1, self.job.tail.work)))
 
 
-def _shortfall(values: Values, *, aimed: bool = False) -> Tensor:
-    """The length of what fails; or of what falls short of its aim."""
-    return (values.excess + values.room * aimed).clamp(0, 1e18).norm()
+def _flat(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat([part.flatten() for part in parts]).nan_to_num(0, 0, 0)
+
+
+def _shortfall(values: Values) -> Tensor:
+    """The length of what fails."""
+    return values.excess.clamp(0, 1e18).norm()
 
 
 def _multipliers(gram: Tensor, wanted: Tensor) -> Tensor:

@@ -4,8 +4,6 @@ The least change mends the given inputs and little else. Training on them, again
 data, also mends inputs that fail for the same reason.
 """
 
-import os
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -15,15 +13,17 @@ from ...data.rows import Rows
 from .job import Job
 from .solver import Progress, Step
 
-MOST_STEPS = 300
-BATCH = 64
+MOST_STEPS, BATCH = 300, 64
 
-RATE = float(os.environ.get("RATE", 1))
-TAIL = float(os.environ.get("TAIL", 1))
-REPLAY = float(os.environ.get("REPLAY", 1))
-KL = float(os.environ.get("KL", 0))
-RB = int(os.environ.get("RB", 64))
-LEAST = int(os.environ.get("LEAST", 10))
+RATE, WARM_UP = 0.004, 3
+"""Adam's, as a share of each tensor's usual weight; and the steps over which it is reached."""
+
+REPLAY = 2.0
+"""The weight of the data's loss, against the failures'."""
+
+CONSOLIDATION = 40
+"""Once nine in ten failures are right, the rate falls to zero over at least this many steps, or
+twice as many as that took. The data's answers come back in these."""
 
 
 class Lessons:
@@ -45,12 +45,14 @@ class Lessons:
             labels.append(regions.label.cpu())
         self.features, self.labels = Rows.of(inputs), torch.cat(labels)
 
-    def step(self, weights: list[Tensor], progress: Progress, seed: int) -> tuple[Step, float, int]:
-        """Also the step's length, and how many are left after it."""
+    def step(self, weights: list[Tensor], progress: Progress, seed: int) -> Step:
+        """It sets the step's rate, and how many lessons are left after it."""
         job, generator = self.job, torch.Generator().manual_seed(seed)
-        own = torch.randperm(len(self.labels), generator=generator, device="cpu")[: 2 * BATCH]
+        own = torch.randperm(len(self.labels), generator=generator, device="cpu")[
+            : BATCH // (1 + bool(progress.learnt_at))
+        ]
         drawn = torch.randint(
-            len(job.distance.data.before), (RB,), generator=generator, device="cpu"
+            len(job.distance.data.before), (BATCH,), generator=generator, device="cpu"
         )
         replay, device, network = (
             job.distance.data.rows(drawn),
@@ -63,21 +65,17 @@ class Lessons:
             after = replay.features.map(network, job.distance.size)
             old = self._logits(replay.before).softmax(1)
             if replay.labels is not None:
-                old = (1 - KL) * F.one_hot(replay.labels, old.shape[1]) + KL * old
+                old = F.one_hot(replay.labels, old.shape[1]).to(old)
             loss = F.cross_entropy(logits, labels) + REPLAY * F.cross_entropy(
                 self._logits(after), old
             )
-        left = progress.lessons - 1
+        progress.lessons -= 1
         if not progress.learnt_at and (logits.argmax(1) == labels).float().mean() >= 0.9:
-            progress.learnt_at = progress.steps
-            left = min(left, max(LEAST, int(TAIL * progress.steps)))
-            progress.at_first = left
-        share = min(1, (left + 1) / max(1, progress.at_first)) if progress.learnt_at else 1
-        return (
-            Step(loss, after.detach(), replay.before),
-            RATE * share * min(1, progress.steps / 3),
-            left,
-        )
+            progress.lessons = min(progress.lessons, max(CONSOLIDATION, 2 * progress.steps))
+            progress.learnt_at, progress.consolidation = progress.steps, progress.lessons + 1
+        share = (progress.lessons + 1) / progress.consolidation if progress.learnt_at else 1
+        progress.rate = RATE * share * min(1, progress.steps / WARM_UP)
+        return Step(loss, after.detach(), replay.before)
 
     def _logits(self, outputs: Tensor) -> Tensor:
         space = self.job.space

@@ -53,7 +53,8 @@ class Penalty(Solver):
         """It falls within each round, so that the weights are at rest when they are checked."""
         progress = self.progress
         epochs = progress.epoch + (progress.steps - 1) % STEPS / STEPS
-        return progress.rate * (1.02 - min(epochs / schedule.epochs_per_iteration, 1))
+        length = progress.rate * (1.02 - min(epochs / schedule.epochs_per_iteration, 1))
+        return length / math.sqrt(sum(step.numel() for step in self.changes.parameters()))
 
     def step(self, seed: int) -> Step:
         progress, job, weights = self.progress, self.job, self.weights()

@@ -37,7 +37,9 @@ class Progress:
         idle: Rounds since the last gain.
         checked_at: The `steps` of the latest weights that were checked, or not worth it.
         lessons: The steps that are left of learning from the examples.
-        solved: The steps of least change so far.
+        learnt_at, consolidation: The step at which nine in ten were right, and those to follow.
+        solved, polish_until: The steps of least change so far, and the last that polishes.
+        length: Of a damped one, in units.
     """
 
     rate: float = 0.002
@@ -57,7 +59,10 @@ class Progress:
     checked_at: int = 0
     lessons: int = 0
     learnt_at: int = 0
+    consolidation: int = 0
     solved: int = 0
+    polish_until: int = 0
+    length: float = 0.0
 
 
 class Step(NamedTuple):
@@ -102,7 +107,7 @@ class Solver:
         raise NotImplementedError
 
     def rate(self, schedule: Schedule) -> float:
-        """The length of the optimiser's next step."""
+        """The optimiser's, for the next step."""
         raise NotImplementedError
 
     def end_epoch(self, schedule: Schedule, check: Check, best: Callable[[], Rank]) -> None:

@@ -15,9 +15,9 @@ from ...terminal import Bar
 from ...verification.verifier import SURE_EFFORT
 from ..options import Schedule
 from ..ranks import Ranks
-from .changes import whitened, whitened_head
+from .changes import WeightChange, whiten
 from .job import Checked, Job
-from .least_change import LeastChange, is_head
+from .least_change import LeastChange
 from .lessons import MOST_STEPS
 from .penalty import Penalty
 from .solver import STEPS, Progress, Rank, Solver, Step
@@ -36,10 +36,9 @@ class WeightTraining(nn.Module):
     def __init__(self, job: Job) -> None:
         super().__init__()
         self.job, self.distance, values = job, job.distance, job.trainable.values()
-        if job.is_solvable and is_head(job):
-            self.changes = whitened_head(values, job.distance)
-        else:
-            self.changes = whitened(values, job.on_features, job.distance, job.tail.work)
+        self.changes = nn.ModuleList(WeightChange(value, job.generalizes) for value in values)
+        if not job.is_solvable:  # the least change whitens only once it has a step to take
+            whiten(self.changes, values, job.on_features, job.distance, job.tail.work)
         progress = Progress(solver="least change" if job.is_solvable else "penalty")
         progress.lessons = MOST_STEPS * job.generalizes
         self.solver, self.ranks = self._solver_for(progress), Ranks()
@@ -57,8 +56,7 @@ class WeightTraining(nn.Module):
         return torch.optim.Adam(self.parameters(), betas=(0.9, 0.95), eps=1e-12)
 
     def prepare_step(self, optimizer: torch.optim.Optimizer, schedule: Schedule) -> None:
-        count = sum(step.numel() for step in self.parameters())
-        optimizer.param_groups[0]["lr"] = self.solver.rate(schedule) / math.sqrt(count)
+        optimizer.param_groups[0]["lr"] = self.solver.rate(schedule)
         for step in self.parameters():
             if step.grad is not None:  # a bound that overflowed has no gradient to give
                 step.grad.nan_to_num_(0, 0, 0)
