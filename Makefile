@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+MINUTES ?= 20
+WORKERS ?= 2
 
-.PHONY: demo test test-others lint
+.PHONY: demo test test-others attack lint
 
 demo: .venv/.demo
 	$(BIN)/python examples/demo.py
@@ -12,6 +14,12 @@ test: .venv/.dev lint
 # Against other people's libraries and runtimes, which would burden the main environment.
 test-others: .venv-others/.ready
 	OMP_NUM_THREADS=1 .venv-others/bin/python -m pytest -n 2 --dist worksteal tests/others/test_*.py
+
+# The tests that attack a proof, again and again on fresh seeds. It stops at the first failure.
+attack: .venv/.dev
+	end=$$(($$(date +%s) + 60 * $(MINUTES))); while [ $$(date +%s) -lt $$end ]; do \
+	  PATCHPRO_FRESH_SEEDS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(WORKERS) -m attack || exit 1; \
+	done
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -14,7 +14,10 @@ settings.register_profile(
     database=None,
     suppress_health_check=list(HealthCheck),
 )
-settings.load_profile("quick")
+settings.register_profile(
+    "fresh", settings.get_profile("quick"), derandomize=False, print_blob=True
+)
+settings.load_profile("fresh" if os.environ.get("PATCHPRO_FRESH_SEEDS") else "quick")
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,7 @@
 """DeepPoly's back-substitution over a `Graph`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -78,15 +78,19 @@ class Relaxed:
         self.ranges = [Range(lower, upper, centre)]
         self.steps: list[Relaxation] = []
 
-    def extend(self) -> None:
-        """Relax the next operator, after tightening the bounds that it depends on."""
+    def extend(self, tighter: Callable[[int, Tensor], Range] | None = None) -> None:
+        """Relax the next operator, after tightening the bounds that it depends on.
+
+        Args:
+            tighter: From a node and its unsettled neurons, a range that is tighter still.
+        """
         graph = self.graph
         operator, sources = graph.operators[len(self.steps)], graph.sources[len(self.steps)]
         for source in sources:
-            if not graph.interval_suffices[source]:
-                unsettled = operator.unsettled(self.ranges[source])
-                if unsettled is not None and unsettled.any():
-                    self.ranges[source] = self._tighten(source, unsettled)
+            for tighten in () if graph.interval_suffices[source] else (self._tighten, tighter):
+                unsettled = operator.unsettled(self.ranges[source]) if tighten else None
+                if tighten and unsettled is not None and unsettled.any():
+                    self.ranges[source] = tighten(source, unsettled)
         # Rows that reach a node from several readers are added up, which rounds once per reader.
         spare = SPARE_ULPS + graph.most_readers if self.rounding else None
         self.steps.append(operator.relax([self.ranges[source] for source in sources], spare))
@@ -102,7 +106,7 @@ class Relaxed:
             for rows in [matrix[boxes]]
         ]
         coefficients, spread = (torch.cat(part) for part in zip(*parts))
-        offset = weigh(matrix, output.centre) + self._cover(spread)
+        offset = weigh(matrix, output.centre) + self.cover(spread)
         if self.rounding:
             offset = offset + gamma(matrix.shape[2] + 4) * weigh(matrix.abs(), output.size)
         return LinearBound(coefficients, offset, output.size)
@@ -123,12 +127,12 @@ class Relaxed:
         rows = (looked_up.unflatten(1, index.shape[1:]) * weight[..., None]).sum(2)
         coefficients, spread = self._substitute({graph.sources[-1][0]: rows}, slice(None))
         spread = spread if gap is None else spread + total(gap, weight.abs())
-        offset = total(output.centre, weight) + self._cover(spread)
+        offset = total(output.centre, weight) + self.cover(spread)
         if self.rounding:
             offset = offset + gamma(index.shape[2] + 4) * total(output.size, weight.abs())
         return LinearBound(coefficients, offset, output.size)
 
-    def _cover(self, spread: Tensor) -> Tensor:
+    def cover(self, spread: Tensor) -> Tensor:
         """Widen `[boxes, rows]` sums of non-negative terms by their own rounding and underflow.
 
         Any range that is infinite or NaN makes the result so, even behind a zero weight.
@@ -149,7 +153,7 @@ class Relaxed:
             reach = self._reach_by_windows(route, unsettled)
         else:
             reach = self._reach_by_rows(node, unsettled)
-        reach = self._cover(reach.flatten(1)).view_as(reach)
+        reach = self.cover(reach.flatten(1)).view_as(reach)
         if self.rounding:
             reach = reach + 2 * UNIT * known.centre.detach().abs()[:, None]
         return Range(

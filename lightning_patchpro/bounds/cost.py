@@ -37,6 +37,12 @@ def operations(graph: Graph, rows: int) -> int:
     return total
 
 
+def row_operations(graph: Graph, node: int) -> int:
+    """The multiply-adds to pull one whole row from that node back to the input."""
+    pairs = zip(graph.operators[:node], graph.sources)
+    return sum(_per_row(operator, graph.sizes[sources[0]]) for operator, sources in pairs)
+
+
 def _per_row(operator: Operator, inputs: int) -> int:
     """To pull one whole row back."""
     products = 0 if operator.aligned else operator.neurons * operator.fan_in

@@ -4,14 +4,14 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..bounds.graph import Graph
 from .findings import Outcome, Unknown
-from .frontier import Frontier
+from .frontier import Frontier, Subproblems
 from .kind import BoxKind, Branched, Candidates
 from .search import random_starts
 from .target import Target
@@ -24,6 +24,12 @@ ROUND = 0.25
 
 MOST_VALUES = 2**24
 """In the open subproblems of one tree."""
+
+LIVE_TREES = 4
+"""At most this many wide properties have a tree at a time, which bounds the memory."""
+
+TREE_WORK = 2**42
+"""The multiply-adds that the longest counted check shares out among such trees."""
 
 TRIALS = 32
 """Inputs on which the delivered network is tried before anything holds, beside the worst found."""
@@ -39,10 +45,10 @@ class Tree(Protocol):
         most: How many may be open before the nearly proved go first. At twice that, it gives up.
     """
 
-    open: Frontier
+    open: Any
     most: int
 
-    def branch(self, chosen: Frontier, stop: Stop) -> Branched: ...
+    def branch(self, chosen: Any, stop: Stop) -> Branched: ...
 
 
 class Bisection:
@@ -65,6 +71,9 @@ class BranchAndBound:
     Attributes:
         given_up: The properties that can no longer hold, each with the reason.
         found: Their counterexamples.
+        boxes: The tree of boxes, in which every property begins.
+        parked: The boxes of wide properties that one bound left open. Each waits for a tree of its
+            own in `trees`, and goes back to `boxes` if that fails.
         leads: The worst inputs that bounding has met, and their properties.
         counts: `[properties]`: how many subproblems of each were bounded.
     """
@@ -82,10 +91,14 @@ class BranchAndBound:
         self.given_up = {k: Unknown("no bound", why) for k, why in obstacles.items()}
         every = regions.label.new_tensor([k for k in range(len(kind)) if k not in obstacles])
         self.boxes = Bisection(kind, self.graph, every)
+        self.parked, self.is_new = self.boxes.open[:0], kind.is_wide()
+        self.is_new[list(obstacles)] = False
+        self.trees: dict[int, Any] = {}
+        self.failed: dict[int, Unknown] = {}
         self.found: dict[int, Tensor] = {}
         self.counts = torch.zeros_like(regions.label)
         self.leads = every[:0], regions.lower[:0]
-        self.searches = self.bounded = self._next_region = 0
+        self.searches = self.bounded = self._next_region = self._rounds = 0
         self._boxes_a_round, self._starts_a_round = 1, 2
         self._searching = self._bounding = 0.0
 
@@ -102,9 +115,13 @@ class BranchAndBound:
         while (undecided := self._undecided()).any() and (start := time.monotonic()) < deadline:
             progress()
             if 3 * self._searching > self._bounding and self._can_bound(deadline - start):
-                done = self._bound(self._boxes_a_round, stop)
-                self._bounding += (taken := time.monotonic() - start)
-                self._boxes_a_round = _paced(done, taken)
+                has_boxes, self._rounds = len(self.boxes.open) > 0, self._rounds + 1
+                if len(self.parked) and not (has_boxes and (self._rounds % 2 or self.is_new.any())):
+                    self._grow(min(self._live(), key=lambda k: self.trees[k].work), stop)
+                else:
+                    done = self._bound(self._boxes_a_round, stop)
+                    self._boxes_a_round = _paced(done, time.monotonic() - start)
+                self._bounding += time.monotonic() - start
             else:
                 done = self._search(undecided, self._starts_a_round, stop)
                 self._searching += (taken := time.monotonic() - start)
@@ -125,6 +142,17 @@ class BranchAndBound:
                 self._bound(max(count, min(1024, boxes // 8)), bool)
             else:
                 break
+        if len(self.parked):
+            self._search(self._undecided(), starts, bool)
+        waiting = self.parked.region.unique().tolist()
+        for k in waiting:  # each gets the same work, so more effort only adds rounds
+            work = effort * TREE_WORK / max(16, len(waiting))
+            while (
+                (self.parked.region == k).any() and self._tree_of(k) and self.trees[k].work < work
+            ):
+                self._grow(k, bool)
+            if k in self.trees:
+                self.failed[k] = self._doubt(self.trees.pop(k).open, k)
 
     def outcomes(self) -> list[Outcome]:
         doubts = {**self._still_open(), **self.given_up}
@@ -147,20 +175,53 @@ class BranchAndBound:
     def _undecided(self) -> Tensor:
         undecided = torch.zeros_like(self.counts, dtype=torch.bool)
         undecided[list(self.given_up)] = True
-        undecided = undecided.index_fill(0, self.boxes.open.region, True)
+        undecided = undecided.index_fill(
+            0, torch.cat([self.boxes.open.region, self.parked.region]), True
+        )
         undecided[list(self.found)] = False
         return undecided
 
     def _still_open(self) -> dict[int, Unknown]:
-        open_ = self.boxes.open
-        counts = open_.region.bincount(minlength=len(self.kind)).tolist()
-        none = torch.zeros_like(self.regions.radius)
-        worst = none.scatter_reduce(0, open_.region, open_.bound, "amax").tolist()
-        return {
-            k: Unknown("open", _how_near(worst[k], count, int(self.counts[k])))
-            for k, count in enumerate(counts)
-            if count
+        boxes = self.boxes.open + self.parked
+        doubts = {
+            k: self._doubt(boxes[boxes.region == k], k) for k in boxes.region.unique().tolist()
         }
+        by_trees = {k: self._doubt(tree.open, k) for k, tree in self.trees.items() if tree.rounds}
+        return {k: by_trees.get(k) or self.failed.get(k) or why for k, why in doubts.items()}
+
+    def _doubt(self, open_: Subproblems, k: int) -> Unknown:
+        if not self.counts[k]:
+            return Unknown("open", "the time ran out before its first bound.")
+        return Unknown(
+            "open",
+            f"the bound still falls short by {float(open_.bound.max()):.3g}, with {len(open_):,} "
+            f"subproblems open and {int(self.counts[k]):,} bounded. No counterexample was found.",
+        )
+
+    def _live(self) -> list[int]:
+        """The properties that have a tree, after any room is filled."""
+        for k in self.parked.region.unique()[: 2 * LIVE_TREES].tolist():
+            if len(self.trees) < LIVE_TREES:
+                self._tree_of(k)
+        return list(self.trees)
+
+    def _tree_of(self, k: int) -> Any:
+        assert self.graph is not None
+        if k not in self.trees:
+            self.trees[k] = self.kind.tree(self.graph, k)
+        return self.trees[k]
+
+    def _grow(self, k: int, stop: Stop) -> None:
+        """One round of a wide property's own tree."""
+        tree = self.trees[k]
+        given_up: dict[int, Unknown] = {}
+        self._branch(tree, tree.batch, stop, given_up)
+        if given_up or not len(tree.open) or k in self.found:
+            if given_up and k not in self.found:
+                self.boxes.open += self.parked[self.parked.region == k]
+                self.failed[k] = given_up[k]
+            self.parked = self.parked[self.parked.region != k]
+            self.trees.pop(k, None)
 
     def _trials(self, holding: list[int]) -> Tensor:
         some = [holding[k * len(holding) // TRIALS] for k in range(TRIALS)]
@@ -173,18 +234,26 @@ class BranchAndBound:
         return int(self.boxes.open.region.unique(return_counts=True)[1].min())
 
     def _can_bound(self, seconds: float) -> bool:
-        if self.graph is None or not len(self.boxes.open):
+        if self.graph is None or not len(self.boxes.open) + len(self.parked):
             return False
         return self.kind.cost(self.graph) < SLOWEST * (seconds + 1)
 
     def _bound(self, count: int, stop: Stop) -> int:
         values = self.regions.table.rows * self.regions.lower.shape[1]
-        done = self._branch(self.boxes, min(count, max(1, MOST_VALUES // 8 // values)), stop)
-        self.bounded += done
+        count = min(count, max(1, MOST_VALUES // 8 // values))
+        self.bounded += (done := self._branch(self.boxes, count, stop, self.given_up))
+        if (is_ready := self.is_new & (self.counts > 0)).any():
+            self.is_new, open_ = self.is_new & ~is_ready, self.boxes.open
+            is_ready[list(self.given_up)] = False
+            assert self.graph is not None
+            for k in open_.region[is_ready[open_.region]].unique().tolist():
+                is_ready[k] = self.kind.tree(self.graph, k) is not None
+            parks = is_ready[open_.region]
+            self.parked, self.boxes.open = self.parked + open_[parks], open_[~parks]
         return done
 
     @torch.no_grad()
-    def _branch(self, tree: Tree, count: int, stop: Stop) -> int:
+    def _branch(self, tree: Tree, count: int, stop: Stop, given_up: dict[int, Unknown]) -> int:
         """One round: bound that many subproblems, split those that stay open, try their corners."""
         # With many open, those that are nearly proved go first, which leaves fewer.
         order = tree.open.in_turn(worst_first=len(tree.open) < tree.most // 2)
@@ -194,7 +263,7 @@ class BranchAndBound:
         is_over = torch.arange(len(rest), device=order.device) >= 2 * tree.most
         is_stuck = rest.bound == -torch.inf
         for dropped, why in ((is_over, FULL), (is_stuck, STUCK)):
-            self.given_up |= dict.fromkeys(rest.region[dropped].unique().tolist(), why)
+            given_up |= dict.fromkeys(rest.region[dropped].unique().tolist(), why)
         tree.open = rest[~(is_over | is_stuck)]
         self.counts.index_add_(0, chosen.region, torch.ones_like(chosen.region))
         if len(region):
@@ -236,6 +305,8 @@ class BranchAndBound:
             if (found := self.kind.confirmed(self.target, k, candidates.points[row])) is not None:
                 self.found[k] = found
                 self.boxes.open = self.boxes.open[self.boxes.open.region != k]
+                self.parked = self.parked[self.parked.region != k]
+                self.is_new[k], _ = False, self.trees.pop(k, None)
 
 
 FULL = Unknown("open", "more subproblems are open than the cap on memory allows. Narrow its box.")
@@ -244,15 +315,6 @@ STUCK = Unknown(
     "a part that cannot be split further stays open, as where the rule holds by a tie or by less "
     "than rounding needs.",
 )
-
-
-def _how_near(bound: float, open_: int, bounded: int) -> str:
-    if not bounded:
-        return "the time ran out before its first bound."
-    return (
-        f"the bound still falls short by {bound:.3g}, with {open_:,} subproblems open and "
-        f"{bounded:,} bounded. No counterexample was found."
-    )
 
 
 def _paced(done: int, seconds: float) -> int:

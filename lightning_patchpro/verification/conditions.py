@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from itertools import accumulate
 from typing import Any
@@ -14,6 +14,7 @@ from ..base.fitting import regions_for
 from ..bounds.axes import best_axis, blame, shares
 from ..bounds.backward import centre_and_radius
 from ..bounds.graph import Graph
+from ..bounds.operators.activations import Relu
 from ..properties.clauses import EXACT, Atom
 from ..properties.conditions import Conditions, take, violation
 from ..properties.definitions import BoxProperty, ClauseProperty, Property
@@ -22,8 +23,9 @@ from ..properties.regions import Regions, has_shape
 from ..properties.rule import Rule
 from .atoms import bound_excess, clip_domain
 from .frontier import Frontier
-from .kind import BoxKind, Branched
-from .search import Network
+from .kind import BoxKind, Branched, Candidates
+from .neurons import NeuronTree
+from .search import Network, ascend, highest_of, random_starts
 from .target import Target
 
 
@@ -99,6 +101,46 @@ class ConditionKind(BoxKind):
         axis = best_axis(influence, lower, upper, whole, blind=0.01 if blamed is None else 1e-4)
         halves = Frontier(region, lower, upper, worst).halves(axis)
         return Branched(halves, region, torch.where(rises, upper, lower))
+
+    def tree(self, graph: Graph, k: int) -> NeuronTree | None:
+        if not any(type(operator) is Relu for operator in graph.operators):
+            return None
+        regions, region = self.regions, self.regions.label.new_tensor([k])
+        conditions = regions.table.condition(k)
+        if (
+            conditions.rows * (graph.sizes[-1] + graph.sizes[0] * regions.table.reads_inputs)
+            > 2**24
+        ):
+            return None
+        return NeuronTree(graph, region, regions.lower[region], regions.upper[region], conditions)
+
+    def search(
+        self, target: Target, region: Tensor, open_: Frontier, seed: int, stop: Callable[[], bool]
+    ) -> Candidates:
+        """On wide boxes, each start climbs a clause of its own, with momentum, and later ones for
+        longer. The worst clause at a start is seldom the one that can fail."""
+        regions = self.regions
+        if seed == 0 or not self.is_wide()[region].all() or regions.beyond_bounds().any():
+            return super().search(target, region, open_, seed, stop)
+        runs, generator = list(regions.table.split(region)), torch.Generator().manual_seed(seed)
+        drawn = torch.randperm(len(region), generator=generator, device="cpu").to(region) + seed
+
+        def score_of(points: Tensor) -> Tensor:
+            values, score = (
+                torch.cat([target.flat(points), points], 1),
+                points.new_zeros(len(points)),
+            )
+            for run, conditions in runs:
+                clauses = conditions.excess(take(values, run)).amin(2)
+                own = clauses.gather(1, drawn[run, None] % clauses.shape[1])[:, 0]
+                score = score.index_copy(0, run, own)
+            return score
+
+        start, steps = random_starts(regions, region, seed, corners=True), min(30 + 5 * seed, 100)
+        iterates = ascend(target.flat, regions, region, start, steps, None, score_of, momentum=0.7)
+        points = highest_of(iterates, stop)[0]
+        with torch.no_grad():
+            return Candidates(region, points, self.violation(target.flat, region, points))
 
     def typed_box(self, k: int) -> tuple[Tensor, Tensor]:
         given, row = self._source(k)

@@ -179,6 +179,8 @@ class _InFloat64(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") in ("__get__", "size", "dim", "__len__"):
             return func(*args, **(kwargs or {}))
+        if getattr(func, "__name__", "") == "numpy" and args[0].dtype == torch.float64:
+            return func(args[0].float())  # what leaves PyTorch was written for float32
         result = func(*_widened(args), **{k: _widened(v) for k, v in (kwargs or {}).items()})
         return _widened(result) if isinstance(result, Tensor) else result
 

@@ -7,15 +7,11 @@ import torch
 from torch import Tensor
 
 
-@dataclass(frozen=True)
-class Frontier:
-    """Every input at which a region's property fails lies in one of its boxes here."""
+class Subproblems:
+    """A dataclass of tensors with a row each, among them these two."""
 
     region: Tensor
-    lower: Tensor
-    upper: Tensor
     bound: Tensor
-    """On the violation in the box's parent."""
 
     def __len__(self) -> int:
         return len(self.region)
@@ -32,6 +28,17 @@ class Frontier:
         regions, by_region = self.region[order].sort(stable=True)
         rank = torch.arange(len(self), device=order.device) - torch.searchsorted(regions, regions)
         return order[by_region][rank.argsort(stable=True)]
+
+
+@dataclass(frozen=True)
+class Frontier(Subproblems):
+    """Every input at which a region's property fails lies in one of its boxes here."""
+
+    region: Tensor
+    lower: Tensor
+    upper: Tensor
+    bound: Tensor
+    """On the violation in the box's parent."""
 
     def halves(self, axis: Tensor) -> "Frontier":
         """Each box bisected along its axis. Both halves keep the cut, so they cover the box however

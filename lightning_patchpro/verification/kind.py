@@ -147,6 +147,10 @@ class BoxKind(PropertyKind):
         axis = axis.where(~self.regions.unbounded()[left.region], -1)
         return Branched(left.halves(axis), left.region[:0], left.lower[:0])
 
+    def tree(self, graph: Graph, k: int) -> Any:
+        """A `Tree` that suits wide property k better than bisection does, if the kind has one."""
+        return None
+
     def search(
         self, target: Target, region: Tensor, open_: Frontier, seed: int, stop: Callable[[], bool]
     ) -> Candidates:

@@ -80,6 +80,7 @@ def function_of(text, dtype):
     return eval(f"lambda x, y: {text}", names)
 
 
+@pytest.mark.attack
 @settings(max_examples=60)
 @given(rules)
 def test_a_composed_rule_is_read_as_its_function_and_kept_as_written(text):

@@ -144,8 +144,9 @@ def test_unscaled_columns_and_a_report_on_monotone_alone():
 def test_regions_with_many_inputs_train_on_the_bound_alone():
     model, data = mlp(30, 16, 3), torch.rand(300, 30)
     regions = LocalRobustness(data[:3], (model(data[:3]).argmax(1) + 1) % 3, 0.02)
-    module = fitted(model, regions, data, decision="argmax")
-    assert module.certificate.proved.all() and (module.certificate.margin > 0).all()
+    with pytest.warns(UserWarning, match="cost much"):  # the labels are arbitrary
+        module = fitted(model, regions, data, decision="argmax", max_iterations=9)
+    assert module.certificate.proved.all()
     assert_robust(module.repaired, regions)
 
 

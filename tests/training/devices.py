@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_patchpro import (
     AdversarialRegions,
+    Examples,
     Guard,
     LocalRobustness,
     Monotone,
@@ -29,9 +30,11 @@ from lightning_patchpro import (
 )
 from lightning_patchpro.formats.onnx.runner import run_onnx
 from lightning_patchpro.report import page
+from lightning_patchpro.synthesis.checking import verifier_for
 from lightning_patchpro.verification import search
 from tests import standin
 from tests.helpers import QUIET, ROOT, assert_robust, fit, linear, mlp, robustness, wiggle
+from tests.verification.test_neurons import hard
 
 X = torch.rand(60, 8, generator=torch.Generator().manual_seed(0))
 
@@ -180,6 +183,27 @@ def weights():
     on_device().fit(module)
     assert module.certificate.proved.all() and module.repaired[0].weight.device.type == "cpu"
     assert check(module.repaired.to("sim"), rules).verdict == ("holds", "holds")
+
+
+def examples_and_wide_regions():
+    model, data = mlp(30, 12, 3), torch.rand(60, 30)
+    wanted = Examples(data[:2], model(data[:2]).argmin(1))
+    region = LocalRobustness(data[2:3], model(data[2:3]).argmax(1), 0.01)
+    for given, options in ((wanted, {"layers": "2"}), ([wanted, region], {"generalize": True})):
+        module = WeightRepairModule(model, given, data, **options)
+        on_device().fit(module)
+        assert module.certificate and module.repaired(data[:2]).argmax(1).equal(wanted.labels)
+    model, rule = hard()
+    verifier = verifier_for(model.to("sim"), rule(0.06), None).spend(0.2)
+    assert verifier.findings() and verifier.provers[0].counts.item() > 3
+
+
+def predict_from_a_repair_with_protected_inputs():
+    earlier = fit(normalised(), robustness()).repaired
+    earlier.protect(X[:3])
+    module = PatchRepairModule(normalised(), start_from=earlier)
+    served = torch.cat(on_device().predict(module, DataLoader(X[:6], 3)))
+    torch.testing.assert_close(served.cpu(), earlier(X[:6]), atol=1e-4, rtol=1e-4)
 
 
 def the_example_project():

@@ -12,6 +12,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_patchpro import (
+    Examples,
     Guard,
     LocalRobustness,
     Monotone,
@@ -140,6 +141,13 @@ def weights_and_guards():
     fitter.fit(module)
     weight = module.repaired[0].weight.detach()
     assert module.certificate.proved.all() and fitter.strategy.broadcast(weight).equal(weight)
+
+    wanted = Examples(data[:2], model(data[:2]).argmin(1))
+    for options in ({"layers": "2"}, {}, {"generalize": True}):
+        fitter = trainer(devices=2, strategy="ddp")
+        fitter.fit(module := WeightRepairModule(model, wanted, data[2:40], **options))
+        weight = module.repaired[2].weight.detach()
+        assert module.certificate and fitter.strategy.broadcast(weight).equal(weight)
 
     project, inputs = Counting(), 4 * torch.randn(64, 2)
     plain = project.net.eval()(inputs)

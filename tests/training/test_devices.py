@@ -15,6 +15,8 @@ ROADS = [
     "checking",
     "guards",
     "weights",
+    "examples_and_wide_regions",
+    "predict_from_a_repair_with_protected_inputs",
     "other_models",
     "a_module_that_reads_its_device",
 ]

@@ -11,10 +11,14 @@ from ...bounds.graph import Graph
 from ...properties.conditions import Conditions, take
 from ...verification.atoms import bound_excess
 from ...verification.examples import needed_lead
+from ...verification.search import worst_points
 from .job import Job
 
 RIVALS = 4
 """Of each example's clauses, at most this many are linearised at a time."""
+
+TRUST = 0.3
+"""See `RegionAtoms.trust`."""
 
 CHUNK = 16
 """The regions that one step bounds."""
@@ -54,7 +58,7 @@ class ExampleAtoms:
     def values(self, weights: Sequence[Tensor]) -> Values:
         every = torch.arange(len(self.kind), device="cpu")
         needed = self.needed.repeat_interleave(RIVALS)
-        room = 0.5 * needed + 0.01 * self.job.distance.unit.mean()
+        room = 0.5 * needed + 0.02 * self.job.distance.unit.mean()
         return Values(self._worst(self.outputs(weights), every).flatten() + needed, room)
 
     def worst(self, weights: Sequence[Tensor], priority: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,6 +70,22 @@ class ExampleAtoms:
         )
         atoms = example[:, None] * RIVALS + torch.arange(RIVALS, device=example.device)
         return atoms.flatten(), excess.flatten()
+
+    def gradients(self, weights: Sequence[Tensor], atoms: Tensor) -> list[Tensor]:
+        """In each weight, `[atoms, *shape]`, by a backward pass each. The atoms are in order."""
+        found = [weight.new_zeros(len(atoms), *weight.shape) for weight in weights]
+        latest, worst = -1, atoms
+        for row, atom in enumerate(atoms.tolist()):
+            if latest != (latest := atom // RIVALS):
+                example = torch.tensor([latest], device="cpu")
+                worst = self._worst(self.outputs(weights, example), example)[0]
+            if worst.requires_grad:
+                options: Any = {"retain_graph": True, "materialize_grads": True}
+                for own, part in zip(
+                    found, torch.autograd.grad(worst[atom % RIVALS], weights, **options)
+                ):
+                    own[row] = part.nan_to_num(0, 0, 0)
+        return found
 
     def outer_gradients(self, weights: Sequence[Tensor], atoms: Tensor) -> tuple[Tensor, Tensor]:
         """For a head: each atom's gradient in the head's outputs, and the head's inputs."""
@@ -99,13 +119,16 @@ class RegionAtoms:
     The frozen layers before the first that changes are relaxed once, for runs of `CHUNK` regions.
 
     Attributes:
-        spared: `[regions]`: the part of each bound that branch and bound is expected to take off.
+        trust: `[regions]`: the share of each bound's looseness that branch and bound is expected to
+            take off, so that the weights need not. The looseness is measured against an attack.
     """
 
     def __init__(self, job: Job) -> None:
         self.job, self.kind = job, job.condition_kind
         self.unit, regions = self.kind.unit(job.distance.unit), self.kind.regions
         self.spared = torch.zeros_like(regions.radius)
+        has_tree = self.kind.tree(job.target.base.graph, 0) is not None
+        self.trust = self.kind.is_wide() * (TRUST * has_tree)
         with torch.enable_grad():
             graph = job.graph([w.clone().requires_grad_() for w in job.trainable.values()])
         changes = [any(t.requires_grad for t in one.buffers()) for one in graph.operators]
@@ -118,8 +141,14 @@ class RegionAtoms:
 
     def values(self, weights: Sequence[Tensor]) -> Values:
         graph, excess = self.job.graph(weights), torch.zeros_like(self.spared)
+        self.spared, regions = torch.zeros_like(excess), self.kind.regions
         for number, (run, conditions) in enumerate(self._chunks()):
             excess[run] = self._bound(graph, run, conditions, number)
+        for run in self.trust.nonzero()[:, 0].split(self.kind.starts_at_a_time()):
+            if len(run):
+                attacked = worst_points(graph, regions, run, regions.centre[run], 5)[1]
+                self.spared[run] = (self.trust[run] * (excess[run] - attacked)).nan_to_num(0, 0, 0)
+        excess = excess - self.spared
         return Values(excess, torch.full_like(excess, 0.3 * self.unit))
 
     def worst(self, weights: Sequence[Tensor], priority: Tensor) -> tuple[Tensor, Tensor]:

@@ -75,6 +75,12 @@ class WeightChange(nn.Module):
         step = step if self.right is None else step @ self.right
         return self.learnt(weight) + (self.scale * step).view(weight.shape)
 
+    def pull(self, gradients: Tensor) -> Tensor:
+        """From gradients in the weight, `[count, *shape]`, to flat ones in `step`."""
+        pulled = self.scale * gradients.reshape(-1, *self.step.shape)
+        pulled = pulled if self.left is None else self.left @ pulled  # both are symmetric
+        return (pulled if self.right is None else pulled @ self.right).flatten(1)
+
     def pull_outer(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         """From gradients `outer(rows[k], columns[k])` in the weight, to the same in `step`."""
         rows, columns = rows * self.scale[:, 0], columns * (self.scale[0] / self.scale[0, 0])

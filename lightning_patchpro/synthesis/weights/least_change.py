@@ -10,9 +10,10 @@ Its dual is a non-negative least-squares problem in one multiplier per atom, and
 For a last linear layer, the atoms are linear and the centre c is 0. That step is exact.
 
 Elsewhere, a whole step leaves the range in which the linearisation and the metric hold, and ruins
-the model. So it asks for only a part of v, and c is s moved down the true distance's gradient.
-There are then many steps, and each takes one atom, the length of the others' violations, whose
-gradient costs a single backward pass.
+the model. So a damped step asks for only a part of v, and c is s moved down the gradient of the
+true distance. A bound on a region bends far more than an output does, and needs hundreds of steps.
+Each of those takes one atom, the length of the others' violations, whose gradient costs a single
+backward pass; and momentum.
 """
 
 import math
@@ -32,20 +33,24 @@ from .job import Job
 from .lessons import Lessons
 from .solver import STEPS, Check, Progress, Rank, Solver, Step
 
-MOST_ATOMS = 2048
-"""In one exact step."""
+MOST_ATOMS, MOST_DENSE, MOST_VALUES = 2048, 192, 2**26
+"""The atoms of an exact step and of a damped one, and the numbers in the latter's gradients."""
 
-PARTS, SHORTEST = 25, 0.04
-"""A damped step is this part of the first whole one, or that many units if that is longer."""
+EXAMPLE_PARTS, REGION_PARTS, SHORTEST = 4, 100, 0.5
+"""The first whole step, or that many units if that is longer, is cut into so many damped ones."""
 
-MOMENTUM, DESCENT = 0.7, 0.1
+MOMENTUM, DESCENT = 0.9, 0.1
 """The centre keeps this share of the last step, and goes that far along the distance's gradient."""
 
-POLISH = 0.6
-"""Once all atoms are met, damped steps go on for this share of their number, and then settle."""
+POLISH, REST = 0.6, 0.2
+"""Once all regions are met, steps go on for this share of their number, and shorten to that."""
 
-STALL = 4
-"""Training ends after this many epochs in a row with no gain on what fails."""
+EFFORT = 1 / 8
+"""Of its checks."""
+
+STALL = 12
+"""Training ends after this many epochs in a row with no gain on what fails; or a sixth as many,
+with no regions."""
 
 
 def is_head(job: Job) -> bool:
@@ -88,7 +93,7 @@ class LeastChange(Solver):
             if is_wrong:  # which spares a check
                 self.examples.estimate_needed()
                 return False
-        return not self._check(check, original, self.progress.effort).unproved
+        return not self._check(check, original, EFFORT).unproved
 
     def weights(self) -> list[Tensor]:
         if self.progress.solved or not self.job.generalizes:
@@ -107,11 +112,18 @@ class LeastChange(Solver):
         progress.rate = 0.0
         with full_precision(self.job.target.device), torch.no_grad():
             is_polishing = progress.solved < progress.polish_until
-            if _shortfall(self._present()) or is_polishing:
+            if _shortfall(values := self._present()) or is_polishing:
                 if not progress.solved:
                     self._whiten()
-                progress.solved += 1
-                self._shown = self._exact_step() if self.is_head else self._damped_step(seed)  # type: ignore[func-returns-value]
+                progress.solved, self._shown = progress.solved + 1, None
+                if self.is_head:
+                    self._exact_step()
+                elif is_polishing or (
+                    self.regions and (values.excess[-self._sizes[-1] :] > 0).any()
+                ):
+                    self._shown = self._region_step(seed)
+                else:
+                    self._example_step(seed)
             if self._shown is None:
                 features, before, _, even = self.job.distance.batch(16, seed)
                 after = features[:even].map(self.job.on_features(self.weights()), even)
@@ -127,33 +139,37 @@ class LeastChange(Solver):
             failing = float(_shortfall(self._present()))
         is_out = progress.epoch >= schedule.max_iterations * schedule.epochs_per_iteration
         progress.iteration = progress.epoch // schedule.epochs_per_iteration
-        if not (failing or progress.polish_until or self.is_head or self.job.generalizes):
+        if self.regions and not (failing or progress.polish_until or self.job.generalizes):
             left = (
                 schedule.max_iterations * schedule.epochs_per_iteration - progress.epoch
             ) * STEPS
             progress.polish_until = progress.solved + min(int(POLISH * progress.solved), left // 3)
-        if progress.solved < progress.polish_until:
+        if progress.solved < progress.polish_until and not is_out:
             progress.failing = 0.0
             return
         has_gained = failing < 0.99 * progress.failing or not (failing and progress.failing)
         progress.idle = 0 if has_gained else progress.idle + 1
         progress.failing = failing if has_gained else progress.failing
-        if (is_last := is_out or progress.idle >= STALL) or not failing:
+        progress.descent = max(progress.descent * (1 if has_gained else 0.9), 0.25)
+        if (
+            is_last := is_out or progress.idle >= (STALL if self.regions else STALL / 6)
+        ) or not failing:
             progress.checked_at = progress.steps
-            rank = self._check(check, self.candidate(), 1.0 if is_last else progress.effort)
+            rank = self._check(check, self.candidate(), EFFORT)
             is_stuck = not _shortfall(self._present())  # the check asks for nothing new
             progress.finished = is_last or is_stuck or not rank.unproved
 
     def state(self) -> list[Tensor]:
         needed = [] if self.examples is None else [self.examples.needed]
-        return [*needed, *([] if self.regions is None else [self.regions.spared]), *self.velocity]
+        return [*needed, *([] if self.regions is None else [self.regions.trust]), *self.velocity]
 
     def restore(self, state: list[Tensor]) -> None:
         parts = [part.to(self.job.target.device) for part in state]
         if self.examples is not None:
             self.examples.needed, self.examples.features = parts.pop(0), self.job.examples
         if self.regions is not None:
-            self.regions.spared, self.regions.relaxed = parts.pop(0), {}
+            self.regions.trust, self.regions.relaxed = parts.pop(0), {}
+            self.regions.spared = self.regions.spared.to(self.regions.trust)
         self.velocity, self._values, self._shown = parts, None, None
 
     def _check(self, check: Check, weights: list[Tensor], effort: float) -> Rank:
@@ -165,6 +181,9 @@ class LeastChange(Solver):
                 self.examples.needed = self.examples.needed.maximum(
                     1.2 * needed.nan_to_num(0, 0, 0).to(self.examples.needed)
                 )
+        if self.regions is not None and self.progress.steps:
+            places = self.job.specification.places[: len(self.regions.trust)]
+            self.regions.trust *= checked.certificate.proved[places].to(self.regions.trust)
         self._values = None
         return rank
 
@@ -208,10 +227,37 @@ class LeastChange(Solver):
             change.step.mul_(1 - share).sub_((rows.T * factors) @ columns)
         self._values = None
 
-    def _damped_step(self, seed: int) -> Step:
-        progress, distance, (excess, room) = self.progress, self.job.distance, self._present()
+    def _example_step(self, seed: int) -> None:
+        """Its length halves when what fails grows, and else grows a little."""
+        assert self.examples is not None
+        progress, steps = self.progress, [change.step for change in self.changes]
+        was, (excess, room) = _shortfall(self._present()), self._present()
+        short = (excess + room)[: self._sizes[0]].nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        most = max(16, min(MOST_DENSE, MOST_VALUES // sum(step.numel() for step in steps)))
+        top = short.topk(min(most, len(short)))
+        atoms = top.indices[top.values > -(short.max() / 2 + 2 * room.max())].sort().values
+        if not len(atoms):
+            return
+        with torch.enable_grad():
+            weights = [weight.requires_grad_() for weight in self.candidate()]
+            gradients = self.examples.gradients(weights, atoms)
+            downhill = self._downhill(self.weights(), seed)[0] if not self.job.generalizes else 0
+        normals = torch.cat([c.pull(gradients.pop(0)) for c in self.changes], 1)
+        gram, wanted = normals @ normals.T, short[atoms]
+        whole = float((_multipliers(gram, wanted) @ normals).norm())
+        progress.reach = progress.reach or max(whole, SHORTEST) / EXAMPLE_PARTS
+        move = torch.zeros_like(normals[0]) + downhill
+        move *= min(DESCENT, min(whole, progress.reach) / 4 / max(float(move.norm()), 1e-30))
+        wanted = wanted.minimum(wanted * progress.reach / max(whole, 1e-30)).where(
+            wanted > 0, wanted
+        )
+        self._take(move - _multipliers(gram, wanted + normals @ move) @ normals)
+        self._values = None
+        progress.reach *= 1.1 if _shortfall(self._present()) < was else 0.5
+
+    def _region_step(self, seed: int) -> Step:
+        progress, (excess, room) = self.progress, self._present()
         steps, short = [change.step for change in self.changes], []
-        features, before, weight, even = distance.batch(self._data_rows, seed)
         with torch.enable_grad():
             weights = self.weights()
             for group, known, aim in zip(
@@ -222,29 +268,36 @@ class LeastChange(Solver):
                     known[atoms] = fresh.detach().nan_to_num(torch.inf, torch.inf, -torch.inf)
                     short.append((fresh + aim[atoms]).nan_to_num(0, 0, 0).relu())
             atom = torch.cat([sum(step.sum() for step in steps)[None] * 0, *short]).norm()  # type: ignore[index]
-            after = features.map(self.job.on_features(weights), len(features))
-            normal, downhill = (
-                _flat(torch.autograd.grad(value, steps, retain_graph=True, materialize_grads=True))
-                for value in (atom, -(distance(after, before) * weight).mean())
+            found = torch.autograd.grad(atom, steps, retain_graph=True, materialize_grads=True)
+            normal, (downhill, after, before) = _flat(found), self._downhill(weights, seed)
+        slope, pull = (max(float(part.norm()), 1e-30) for part in (normal, downhill))
+        whole = float(atom.detach()) / slope
+        progress.length = length = progress.length or max(whole, SHORTEST) / REGION_PARTS
+        is_near = whole < length and progress.solved >= progress.polish_until
+        share = 0.0 if self.job.generalizes or is_near else progress.descent
+        if progress.polish_until:  # steps shorten, so that the weights come to rest
+            length *= min(
+                1, max(REST, (1 + 1 / POLISH) * (1 - progress.solved / progress.polish_until))
             )
-        slope = float(normal.norm())
-        whole = float(atom) / slope if slope else 0.0
-        progress.length = progress.length or max(whole / PARTS, SHORTEST)
-        length = progress.length
-        if progress.polish_until:
-            length *= max(0.0, 1 - progress.solved / progress.polish_until) / POLISH
-        descent = downhill * min(DESCENT, length / 4 / max(float(downhill.norm()), 1e-30))
-        move = MOMENTUM * _flat(self.velocity) + descent * (not self.job.generalizes)
-        if slope:
-            wanted = min(whole, progress.length) + float(normal @ move) / slope
-            move -= max(wanted, 0.0) / slope * normal
-        for step, speed, own in zip(steps, self.velocity, move.split([s.numel() for s in steps])):
-            step += speed.copy_(own.view_as(step))
-        return Step(atom.detach(), after.detach()[:even], before[:even])
+        descent = share * min(DESCENT, length / pull) * downhill
+        move = MOMENTUM * _flat(self.velocity) + descent - min(whole, length) / slope * normal
+        self._take(move)
+        return Step(atom.detach(), after, before)
 
-    @property
-    def _data_rows(self) -> int:
-        return max(16, min(256, self.job.distance.size, 2**31 // max(1, self.job.tail.work)))
+    def _downhill(self, weights: list[Tensor], seed: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Against the distance's gradient in the steps; and some new and old outputs."""
+        distance, steps = self.job.distance, [change.step for change in self.changes]
+        rows = max(16, min(256, distance.size, 2**31 // max(1, self.job.tail.work)))
+        features, before, weight, even = distance.batch(rows, seed)
+        after = features.map(self.job.on_features(weights), len(features))
+        mean = (distance(after, before) * weight).mean()
+        found = torch.autograd.grad(-mean, steps, materialize_grads=True)
+        return _flat(found), after.detach()[:even], before[:even]
+
+    def _take(self, move: Tensor) -> None:
+        parts = move.nan_to_num(0, 0, 0).split([change.step.numel() for change in self.changes])
+        for change, speed, own in zip(self.changes, self.velocity, parts):
+            change.step += speed.copy_(own.view_as(speed))
 
 
 def _flat(parts: Sequence[Tensor]) -> Tensor:

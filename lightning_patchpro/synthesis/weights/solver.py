@@ -39,7 +39,8 @@ class Progress:
         lessons: The steps that are left of learning from the examples.
         learnt_at, consolidation: The step at which nine in ten were right, and those to follow.
         solved, polish_until: The steps of least change so far, and the last that polishes.
-        length: Of a damped one, in units.
+        length, reach: Of a damped one for regions, and for examples, in units.
+        descent: How hard it pulls back on the distance. That falls while nothing is gained.
     """
 
     rate: float = 0.002
@@ -63,6 +64,8 @@ class Progress:
     solved: int = 0
     polish_until: int = 0
     length: float = 0.0
+    reach: float = 0.0
+    descent: float = 1.0
 
 
 class Step(NamedTuple):

@@ -72,7 +72,7 @@ def test_the_verdict_is_that_of_a_fine_grid(seed, room, either):
 
 def test_the_frontier_stays_within_its_memory(monkeypatch):
     monkeypatch.setattr(branching, "MOST_VALUES", 4000)
-    verifier = verifier_for(mlp(20, 80, 80, 1), Rule(lambda x, y: y < 1, -3, [3] * 20), None)
+    verifier = verifier_for(mlp(20, 80, 80, 1), Rule(lambda x, y: y < 2.5, -3, [3] * 20), None)
     (prover,) = verifier.spend(0.01).provers
     assert "cap on memory" in verifier.findings().reason[0]
     assert prover.bounded > 128 >= len(prover.boxes.open)
