@@ -6,6 +6,7 @@ The part `heads` needs transformers, which `make test-others` installs.
 import copy
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from lightning_patchpro import Examples, read_network, zoo
+from lightning_patchpro import Examples, LocalRobustness, check, read_network, zoo
 
 from .record import RESULTS, Record, Row, isolated, peak_gb, run
 from .subjects import data, resnet20
@@ -164,6 +165,31 @@ def corruptions(record: Record, name: str) -> None:
             record.row(name, f"{how}, seed {seed}", side_by_side, *job, rate)
 
 
+def learnt_job() -> tuple[nn.Module, Labelled, Labelled]:
+    """The small network, once it has learnt 50 failures in fog."""
+    model, failures, _, train = corruption_job("cnn", "fog", 0)
+    return fitted(model, Examples(*failures), train, generalize=True)[0].repaired, failures, train
+
+
+def radius(record: Record) -> None:
+    """Boxes around the 50: how many `check` decides in 30 s, and what a repair then costs."""
+    model, failures, train = learnt_job()
+
+    def checked(size: float) -> Row:
+        found, seconds = timed(check, model, LocalRobustness(*failures, size), 30)
+        return {**Counter(found.verdict), "seconds": seconds}
+
+    def repaired(size: float) -> Row:
+        module, row = fitted(model, LocalRobustness(*failures, size), train, decision="argmax")
+        clean = accuracy(module.repaired, clean_digits()) - accuracy(model, clean_digits())
+        return {**row, "clean": clean}
+
+    for size in (0.0005, 0.001, 0.002, 0.004, 0.008, 0.016):
+        record.row("radius: check", str(size), checked, size)
+    for size in (0.008, 0.016, 0.032):
+        record.row("radius: repair", str(size), repaired, size)
+
+
 @cache
 def photos(count: int = 1000) -> Labelled:
     from PIL import Image
@@ -268,4 +294,8 @@ if __name__ == "__main__":
     parts = {
         name: lambda record, name=name: corruptions(record, name) for name in ("cnn", "resnet20")
     }
-    run("learning", __doc__, {"fog": fog, **parts, "heads": heads, "memory": memory})
+    run(
+        "learning",
+        __doc__,
+        {"fog": fog, **parts, "radius": radius, "heads": heads, "memory": memory},
+    )

@@ -184,6 +184,22 @@ def verdicts(record: Record) -> None:
     record.summary("check", summary)
 
 
+def images(record: Record) -> None:
+    """The instances with many inputs. A verdict within t seconds counts for a timeout of t."""
+    folder, rows = data("verification"), []
+    for one in instances.instances(folder):
+        files = one["network"], one["property"]
+        paths = (folder / file for file in files)
+        row = record.row("images: each", ", ".join(files), checking.decide, *paths)
+        is_wrong = {row["verdict"], one["verdict"]} == {"holds", "violated"}
+        rows.append({**row, "wrong": is_wrong or not row["confirmed in onnxruntime"]})
+    decided = [row for row in rows if row["verdict"] != "unknown"]
+    within = {f"in {t} s": sum(row["seconds"] <= t for row in decided) for t in (1, 10, 60)}
+    counts = Counter(row["verdict"] for row in rows)
+    wrong = sum(row["wrong"] for row in rows)
+    record.summary("images", {"all": {**counts, **within, "contradicted": wrong}})
+
+
 def marabou(record: Record) -> None:
     for name, number in checking.SAMPLE:
         files = (
@@ -348,6 +364,7 @@ if __name__ == "__main__":
         "public": public,
         "families": families,
         "check": verdicts,
+        "images": images,
         "marabou": marabou,
         "photos": hot_fixes,
     }

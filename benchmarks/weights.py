@@ -68,6 +68,11 @@ def others(record: Record) -> None:
             record.row("others", key, acas_row, name, number, name == "1_7")
 
 
+def hard(record: Record) -> None:
+    for name, number in (("2_9", 8), ("1_9", 7)):
+        record.row("hard", f"{name}, property {number}", acas_row, name, number, False)
+
+
 def mnist_row(count: int) -> Row:
     model = mnist_network("fnn_small")
     train, test = (zoo.mnist(data("mnist"), train=train) for train in (True, False))
@@ -203,5 +208,5 @@ def monotone(record: Record) -> None:
 
 
 if __name__ == "__main__":
-    parts = (acasxu, others, mnist, loops, monotone)
+    parts = (acasxu, others, hard, mnist, loops, monotone)
     run("weights", __doc__, {part.__name__: part for part in parts})
