@@ -25,7 +25,7 @@ def batches_of(source: Any, name: str, like: Inputs | None = None) -> Iterator[t
             the last part of a tuple is the labels, and a dict has them under a usual name.
     """
     first = 0
-    for batch in _raw_batches(source):
+    for batch in _raw_batches(source, like):
         inputs, labels = _parted(batch, name, like)
         inputs = as_inputs(inputs, name, checked=False)
         count, width = count_of(inputs), sum(t.shape[1:].numel() for t in tensors_of(inputs))
@@ -62,7 +62,7 @@ def as_inputs(given: Any, name: str, *, checked: bool = True) -> Inputs:
     return each(Tensor.clone, _checked(inputs, name, 0, None)) if checked else inputs
 
 
-def _raw_batches(source: Any) -> Iterable[Any]:
+def _raw_batches(source: Any, like: Inputs | None) -> Iterable[Any]:
     if isinstance(source, str | os.PathLike):
         from .arrays import read_arrays  # it needs NumPy, which a server may lack
 
@@ -70,10 +70,15 @@ def _raw_batches(source: Any) -> Iterable[Any]:
     if isinstance(source, Dataset):
         return DataLoader(source, 64)
     if isinstance(source, list) and source and isinstance(source[0], Mapping | tuple):
-        is_batch = isinstance(source[0], Mapping) or not isinstance(source[0][0], int | float)
+        first = source[0] if isinstance(source[0], Mapping) else source[0][0]
+        is_batch = isinstance(first, Mapping | tuple | list) or getattr(first, "ndim", 0) > 1
         return source if is_batch else [_tensor(source, "data")]
-    if isinstance(source, list) and not (len(source) == 2 and getattr(source[0], "ndim", 0) > 1):
-        return [_tensor(source, "data")]
+    if isinstance(source, list) or (isinstance(source, tuple) and isinstance(like, Tensor)):
+        is_pair = len(source) == 2 and (
+            getattr(source[0], "ndim", 0) > 1 or isinstance(source[0], Mapping)
+        )
+        if not is_pair:  # a row each
+            return [_tensor(source, "data")]
     is_whole = isinstance(source, Mapping | tuple | list) or hasattr(source, "shape")
     return [source] if is_whole or not isinstance(source, Iterable) else source
 

@@ -155,13 +155,23 @@ class Handle:
             )
 
 
+class Flag:
+    """Raised when a guarded method runs. Copies share it, as a copy's wrapper, if it is a function,
+    still calls the original's method."""
+
+    is_up = False
+
+    def __deepcopy__(self, memo: Any) -> "Flag":
+        return self
+
+
 class Guarded:
     """Stands in for a bound method, with its signature, name and code.
 
     It has no `__func__`, so that nobody takes the bare function and binds it again.
 
     Attributes:
-        reached_by: The object's method at the latest call of this one, which it thus leads to.
+        reached_by: Another method of the object, which was seen to lead to this one.
     """
 
     def __init__(self, owner: Any, name: str) -> None:
@@ -169,6 +179,7 @@ class Guarded:
         self.shadowed = vars(owner).get(name)
         self.handles: list[Handle] = []
         self.reached_by: Any = None
+        self.flag = Flag()
         parameters = list(self.__signature__.parameters) if self.__signature__ else []
         self.first_name = parameters[0] if parameters else ""
 
@@ -209,7 +220,7 @@ class Guarded:
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if arguments and arguments[0] is self.owner and self.name == "forward":
             arguments = arguments[1:]  # accelerate binds it again, as it unwraps a model
-        handles = self.handles
+        handles, self.flag.is_up = self.handles, True
         if not torch.compiler.is_compiling():
             current = vars(self.owner).get(self.name)
             self.reached_by = None if current is self else current
@@ -251,7 +262,10 @@ class Keeper:
     def __init__(self, module: nn.Module) -> None:
         self.module = module
         self.methods: list[Guarded] = []
-        self.hook = module.register_forward_hook(self.after_call, with_kwargs=True)
+        self.hooks = [
+            module.register_forward_pre_hook(self.before_call),
+            module.register_forward_hook(self.after_call, with_kwargs=True),
+        ]
         vars(module).update(self._attributes())
 
     def _attributes(self) -> dict[str, Any]:
@@ -264,9 +278,26 @@ class Keeper:
     def leave_if_idle(self) -> None:
         self.methods = [method for method in self.methods if method.handles]
         if not self.methods:
-            self.hook.remove()
+            for hook in self.hooks:
+                hook.remove()
             for name in self._attributes():
                 del vars(self.module)[name]
+
+    def _in_doubt(self, module: nn.Module) -> "list[Guarded]":
+        """The guarded `forward`, unless the module's own is known to lead to it."""
+        current = module.__dict__.get("forward")
+        handles = current.handles if isinstance(current, Guarded) else None  # also a replica's
+        return [
+            method
+            for method in self.methods
+            if method.name == "forward"
+            and method.handles is not handles
+            and (current is None or current is not method.reached_by)
+        ]
+
+    def before_call(self, module: nn.Module, arguments: Any) -> None:
+        for method in self._in_doubt(module):
+            method.flag.is_up = False
 
     def after_call(self, module: nn.Module, arguments: Any, *rest: Any) -> Any:
         """If the call went past the guards on `forward`, apply them now, and put them back.
@@ -274,14 +305,17 @@ class Keeper:
         So it is after accelerate removes its hooks, and in the module that quantisation makes,
         which takes over the hooks alone and calls them without keywords.
         """
-        current = module.__dict__.get("forward")
-        for method in self.methods:
-            if method.name != "forward" or current is method or torch.compiler.is_compiling():
-                continue
-            is_replica = isinstance(current, Guarded) and current.handles is method.handles
-            if is_replica or (current is not None and current is method.reached_by):
+        for method in self._in_doubt(module):
+            is_compiling, current = torch.compiler.is_compiling(), module.__dict__.get("forward")
+            if method.flag.is_up and current is not None:
+                if not is_compiling:
+                    method.reached_by = current
                 continue
             *keywords, result = rest
+            if is_compiling:
+                for handle in method.handles:
+                    result = handle._apply(result, handle._read(arguments, dict(*keywords)))
+                return result
             vars(module)["forward"] = again = Guarded(module, "forward")
             again.handles = method.handles
             if module is method.owner:

@@ -49,7 +49,8 @@ def is_fx_root(module: Any) -> bool:
     """Whether `torch.fx.symbolic_trace`, or a tracer like it, is at work on that module."""
     frame: Any = sys._getframe()
     while frame is not None and module is not None and not torch.compiler.is_compiling():
-        if frame.f_code is torch.fx.Tracer.trace.__code__:
+        is_fx = frame.f_globals.get("__name__") == torch.fx.Tracer.__module__
+        if is_fx and frame.f_code.co_name == "trace":
             return frame.f_locals["root"] is module
         frame = frame.f_back
     return False

@@ -7,7 +7,7 @@ from typing import Any
 
 import safetensors.torch
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..base.copying import private_copy
 from ..base.digest import digest, state_of
@@ -74,6 +74,8 @@ class RepairedWeights(Result):
         """Check `repaired` as it is now, in eval mode, from nothing."""
         if self._served is not None:
             self._model = freeze(self._served.eval())
+            if digest(state_of(self._model)) != self._certificate.digest:
+                self.held_back = None  # it was measured on other weights
         self._certificate = self._checked(self._model)
         return self._certificate
 
@@ -145,7 +147,8 @@ class RepairedWeights(Result):
         if old and new:
             names = folder.VERDICT, folder.EXPORT
             return folder.Content(manifest, tensors, {saved.NETWORK: old}, new, names)
-        state = {name: t.cpu().contiguous().clone() for name, t in model.state_dict().items()}
+        state = model.state_dict()  # a module's extra state may be anything; no repair changes it
+        state = {k: t.cpu().contiguous().clone() for k, t in state.items() if isinstance(t, Tensor)}
         names = folder.VERDICT, folder.WEIGHTS
         return folder.Content(manifest, tensors, {}, safetensors.torch.save(state), names)
 
@@ -167,7 +170,8 @@ def _loaded(model: nn.Module, stored: folder.Stored, what: str) -> nn.Module:
         raise FileNotFoundError(f"{what} has no {folder.WEIGHTS}. Copy the whole folder again.")
     try:
         state: Any = safetensors.torch.load(stored.files[folder.EXPORT])
-        model.load_state_dict(state)
+        extra = {k: v for k, v in model.state_dict().items() if not isinstance(v, Tensor)}
+        model.load_state_dict(extra | state)
     except (RuntimeError, safetensors.SafetensorError) as error:
         raise ValueError(f"{what} has weights that do not fit this model: {error}") from error
     return model

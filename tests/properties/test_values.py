@@ -86,6 +86,37 @@ def test_later_edits_do_not_reach_a_rule(twin_of, monkeypatch):
     assert Guard(twin_of(boxed), 1)(torch.tensor([9.0]), x=torch.tensor([3.0])) == 9
 
 
+@dataclasses.dataclass(eq=False)
+class Vehicle:
+    top: float = 5.0
+
+    def __call__(self, x, y):
+        return y <= LIMITS
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_what_a_rule_reads_keeps_its_identity(is_edited, monkeypatch):
+    truck, layers, name = Vehicle(1.0), nn.Sequential(nn.Linear(1, 1)), "top"
+    limits, heavy, zero = {truck: 1.0}, {truck}, 0
+    layers[0].bias.data.fill_(1)
+    monkeypatch.setitem(globals(), "LIMITS", 1.0)
+    rules = [
+        Rule(lambda x, y: y <= limits.get(truck, 5) * truck.top + zero),
+        Rule(lambda x, y: y <= (truck.top if truck in heavy else 5) + zero),
+        Rule(lambda x, y: y <= (truck.top if isinstance(truck, Vehicle) else 5) + zero),
+        Rule(lambda x, y: y <= getattr(truck, name)),
+        Rule(lambda x, y: y <= layers[0].bias.detach()),
+        Rule(lambda x, y: y <= assigned_later + zero),
+        Rule(truck),
+    ]
+    assigned_later = 1
+    if is_edited:
+        truck.top, zero, layers[0].bias.data[0] = 3, 2, 4
+        monkeypatch.setitem(globals(), "LIMITS", 5.0)
+        monkeypatch.setattr(Vehicle, "top", 7.0)
+    assert [limit_of(rule) for rule in rules] == [1] * len(rules)
+
+
 def test_copies_of_rules_from_a_loop():
     rules = copy.deepcopy([Rule(lambda x, y: y[k] <= k) for k in range(3)])  # noqa: B023
     assert Guard(rules, 3)(torch.full((3,), 5.0)).tolist() == [0, 1, 2]

@@ -57,6 +57,23 @@ def test_a_guard_that_is_replaced_comes_back():
         other(X)
 
 
+def test_a_wrapper_that_runs_the_guard_gets_no_second_one():
+    model, _ = guarded()
+    inner = model.forward
+    model.forward = lambda x: inner(x) - 1
+    assert copy.deepcopy(model)(X).min() == -1
+    model.forward = torch.compile(model.forward, backend="eager")
+    assert model(X).min() == model(X).min() == -1
+
+
+def test_a_guard_that_was_replaced_is_compiled_and_exported_all_the_same():
+    model, _ = guarded()
+    model.forward = MethodType(nn.Sequential.forward, model)
+    assert torch.compile(model, backend="eager")(X).min() == 0
+    assert torch.export.export(model, (X,)).module()(X).min() == 0
+    assert torch.fx.symbolic_trace(guarded("0")[0])(X).min() == 0
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_converters_keep_the_rule_or_refuse():
     assert torch.ao.quantization.quantize_dynamic(guarded("0")[0])(X).min() == 0

@@ -71,6 +71,8 @@ def passes_the_bound(seed, wildness, monkeypatch):
     """The most by which an input that keeps to random splits passes the bound, on any rows."""
     sizes = [(1, 1), (1, 3), (2, 2, 2), (3, 5, 4)][seed % 4]  # the small ones leave a bound tight
     model = mlp(*sizes, 1, seed=seed).requires_grad_(False)
+    if seed % 8 > 3:  # a peak inside the box
+        model[-1].weight.abs_().neg_()
     lower = torch.randn(sizes[0]) - 2
     dual = dual_of(model, lower, upper := lower + 5 * torch.rand(sizes[0]))
     point, points = dual.start(1), probes(lower, upper, 10)
@@ -117,7 +119,7 @@ def test_a_planted_fault_is_seen(monkeypatch):
     monkeypatch.setattr(
         torch, "stack", lambda parts, *rest: stack(parts[:2] if len(parts) == 3 else parts, *rest)
     )
-    assert max(passes_the_bound(seed, 0.1, monkeypatch) for seed in range(60)) > 0
+    assert any(passes_the_bound(seed, 0.1, monkeypatch) > 0 for seed in range(5, 800, 8))
 
 
 def true_extreme(model, lower, upper):

@@ -92,6 +92,8 @@ def write(path: PathLike, content: Content) -> None:
         before, earlier = folder.names(), {}
         with contextlib.suppress(ValueError, OSError):
             earlier = _parse(folder, _current(folder)[1])["files"]
+        if manifest_name == VERDICT and VERDICT in before and not _is_ours(folder, VERDICT):
+            raise FileExistsError(f"{folder / VERDICT} is not a repair's. Choose another folder.")
         if not any(role.endswith(".vnnlib") for role in names):
             names |= {
                 r: name for r, name in earlier.items() if r.endswith(".vnnlib") and name in before
@@ -126,12 +128,18 @@ def _remove_others(folder: Directory, names: tuple[str, str]) -> None:
     for name in (MANIFEST, VERDICT):
         with contextlib.suppress(ValueError, TypeError, LookupError, AttributeError):
             earlier = json.loads(folder.read(name) or b"")
-            is_ours = name == MANIFEST or {"proved", "change"} <= earlier.keys()
+            is_ours = name == MANIFEST or _is_ours(folder, name)
             # Before format 4, certificate.json did not say which export stood beside it.
             unsaid = EXPORT if name == MANIFEST or EXPORT in folder.names() else WEIGHTS
             for stale in (earlier.get("own_names", [name, unsaid])[1], name) if is_ours else ():
                 if stale not in names and stale in (MANIFEST, VERDICT, EXPORT, WEIGHTS):
                     folder.remove(stale)
+
+
+def _is_ours(folder: Directory, name: str) -> bool:
+    with contextlib.suppress(ValueError, AttributeError):
+        return {"proved", "change"} <= json.loads(folder.read(name) or b"").keys()
+    return False
 
 
 def _names_in(manifest: dict[str, Any]) -> tuple[str, str]:

@@ -52,10 +52,12 @@ class Tail:
             w * (1 + torch.rand(w.shape, generator=generator, device="cpu").to(w)) + 0.01
             for w in trainable.values()
         ]
-        expected = None
+        # A cut at a lone linear layer spares no work, but lets the solver take its exact step.
+        is_head = isinstance(runs[first].module, nn.Linear)
+        is_head, expected = is_head and not any(run.work for run in runs[first + 1 :]), None
         for number in reversed((*runs[first].callers, first)):
             before = [run for k, run in enumerate(runs[:number]) if k not in runs[number].callers]
-            if not any(run.work for run in before):
+            if not any(run.work for run in before) and not (number == first and is_head):
                 break
             if expected is None:
                 expected = trainable.call(others, lambda _: whole(some))
