@@ -9,7 +9,9 @@ import torch
 
 from lightning_patchpro.bounds.builder import RULES
 from lightning_patchpro.cli import main
+from lightning_patchpro.guard.constraints import choosing
 from lightning_patchpro.report import page as report
+from lightning_patchpro.verification import verifier
 from tests.cli.test_files import write_inputs
 from tests.helpers import ROOT, mlp, python
 
@@ -28,10 +30,13 @@ def test_the_python_on_a_page_runs_from_top_to_bottom(page, monkeypatch):
     monkeypatch.setattr(report, "CHECK_SECONDS", 1.0)
     code, rules = "\n".join(blocks(page, "python")), dict(RULES)
     assert "assert" in code
+    kinds = [(listed, list(listed)) for listed in (choosing.KINDS, verifier.KINDS)]
     try:
         exec(compile(code, page.name, "exec"), {"__name__": "docs"})
     finally:
         RULES.clear(), RULES.update(rules)
+        for listed, before in kinds:
+            listed[:] = before
 
 
 def classifier() -> torch.nn.Module:
@@ -81,7 +86,9 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                heading.lower().replace(",", "").replace(" ", "-") for heading in headings
+            ]
 
 
 def test_the_demo():

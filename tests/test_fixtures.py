@@ -4,12 +4,19 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from lightning_patchpro import Guard, PatchRepairModule, RepairedNetwork, WeightRepairModule, zoo
+from lightning_patchpro import (
+    Examples,
+    Guard,
+    PatchRepairModule,
+    RepairedNetwork,
+    WeightRepairModule,
+    zoo,
+)
 from lightning_patchpro.cli import main
 from lightning_patchpro.formats.onnx.runner import run_onnx
 from tests.helpers import ROOT, mlp, trainer, wiggle
 
-V1, V2, V3 = (ROOT / f"tests/fixtures/v{number}" for number in (1, 2, 3))
+V1, V2, V3, V4 = (ROOT / f"tests/fixtures/v{number}" for number in (1, 2, 3, 4))
 
 
 @pytest.mark.parametrize("name", ["linear", "relu", "features"])
@@ -87,6 +94,22 @@ def test_new_weights_in_format_3():
     assert module.run.progress.steps == 30
     trainer().fit(module, ckpt_path=V3 / "weights.ckpt", weights_only=True)
     assert module.certificate.by == ("weights",)
+
+
+@pytest.mark.filterwarnings("ignore:The new weights cost much")
+def test_format_4():
+    expected = load_file(V4 / "expected.safetensors")
+    model, inputs = zoo.load_weights(mlp(4, 6, 3), V1 / "base.safetensors"), expected["inputs"]
+    repaired, guard = RepairedNetwork.load(V4 / "rules", model), Guard.load(V4 / "guard")
+    weights = WeightRepairModule.load(V4 / "weights", model)
+    assert repaired.verify() and weights.certificate.by == ("weights",) * 4
+    served = repaired(inputs), guard(model(inputs), x=inputs), weights.repaired(inputs)
+    for name, outputs in zip(("rules", "guard", "weights"), served):
+        torch.testing.assert_close(outputs, expected[name], atol=1e-4, rtol=1e-4)
+    wanted = Examples(inputs[:2], model(inputs[:2]).argmin(1))
+    module = WeightRepairModule(model, wanted, inputs, generalize=True)
+    trainer().fit(module, ckpt_path=V4 / "lessons.ckpt", weights_only=True)
+    assert module.certificate and module.run.progress.steps > 10
 
 
 def test_the_repairs_that_users_saved(data):

@@ -2,7 +2,8 @@
 
 import itertools
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,8 @@ from ..base.fitting import regions_for
 from ..base.frozen import device_of
 from ..base.network import Base
 from ..bounds.precision import seeded
-from ..properties.arguments import as_radius, check_count, fit_to_inputs
+from ..data.sources import Source
+from ..properties.arguments import Numbers, as_radius, check_count, fit_to_inputs
 from ..properties.batches import Batch
 from ..properties.box_index import BoxIndex
 from ..properties.definitions import LocalRobustness
@@ -22,6 +24,13 @@ from .ranks import Ranks
 
 class NothingToRepair(ValueError):
     """The search found no adversarial example."""
+
+
+@runtime_checkable
+class DataModule(Protocol):
+    """A `LightningDataModule` of either package."""
+
+    def train_dataloader(self) -> Any: ...
 
 
 class AdversarialRegions:
@@ -40,7 +49,12 @@ class AdversarialRegions:
     """
 
     def __init__(
-        self, source: Any, radius: Any, count: int = 100, domain: Any = (0.0, 1.0), steps: int = 20
+        self,
+        source: Source | DataModule,
+        radius: Numbers,
+        count: int = 100,
+        domain: Sequence[Any] | Tensor | None = (0.0, 1.0),
+        steps: int = 20,
     ) -> None:
         self.source, self.radius, self.domain = source, as_radius(radius), domain
         self.count, self.steps = check_count(count, "count", 1), check_count(steps, "steps", 1)

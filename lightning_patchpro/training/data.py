@@ -1,13 +1,14 @@
 """The data module's hooks, and its loaders."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from ..properties.arguments import check_count
+from ..properties.arguments import Numbers, check_count
 from ..synthesis.adversarial import AdversarialRegions
 from ..synthesis.batches import deal
 from ..synthesis.ranks import Ranks
@@ -58,12 +59,12 @@ class RepairDataHooks:
     def __init__(
         self,
         source: Dataset | str | os.PathLike | None = None,
-        radius: Any = None,
+        radius: Numbers | None = None,
         count: int = 100,
         *,
         test: Dataset | str | os.PathLike | None = None,
         root: str | os.PathLike | None = None,
-        domain: Any = (0.0, 1.0),
+        domain: Sequence[Any] | Tensor | None = (0.0, 1.0),
         batch_size: int = 250,
     ) -> None:
         super().__init__()

@@ -8,7 +8,7 @@ import pytest
 import torch
 from pytorch_lightning import Callback
 
-from lightning_patchpro import RepairedNetwork, zoo
+from lightning_patchpro import RepairedNetwork, WeightRepairModule, zoo
 from lightning_patchpro.cli import main, stages
 from lightning_patchpro.zoo import models
 from tests.cli.test_files import write_inputs
@@ -186,8 +186,21 @@ def test_a_mistake_takes_a_line(arguments, message, capsys):
     assert message in error and error.count("\n") <= 2
 
 
+@pytest.mark.filterwarnings("ignore:The new weights cost much")
+def test_known_failures_from_a_config():
+    inputs = np.random.default_rng(0).random((3, 1, 28, 28), dtype=np.float32)
+    np.savez("failures.npz", x=inputs, y=[1, 2, 3])
+    config = ["-c", str(ROOT / "configs/known_failures.yaml"), "--model.model.epochs", "1"]
+    assert main(["fit", "--weights", *config, "--output", "out", "--strict"]) == 0
+    model = zoo.mnist_network("fnn_small", "weights/fnn_small.safetensors")
+    repaired = WeightRepairModule.load("out", model).repaired
+    assert repaired(torch.tensor(inputs)).argmax(1).tolist() == [1, 2, 3]
+
+
 @pytest.mark.parametrize(
-    "config", [c for c in CONFIGS if "weights" not in c.stem], ids=lambda path: path.stem
+    "config",
+    [c for c in CONFIGS if "--weights" not in c.read_text("utf-8")],
+    ids=lambda path: path.stem,
 )
 def test_every_config_is_parsed_and_instantiated(config, monkeypatch, tmp_path):
     """The users' files are stood in for, and the fit itself is left out."""

@@ -155,6 +155,29 @@ def test_the_step_on_a_head_is_the_least_in_its_metric():
     assert ours @ ours == pytest.approx(best, rel=0.01)
 
 
+def test_a_lone_linear_layer_gets_the_exact_step_and_keeps_its_extra_state():
+    class Noted(nn.Linear):
+        def get_extra_state(self):
+            return {"version": 3}
+
+        def set_extra_state(self, state):
+            assert state == {"version": 3}
+
+    module = fitted(model := Noted(8, 3), failures(model), X[6:])
+    assert module.certificate and module.run.solver.is_head
+    module.save("out")
+    assert WeightRepairModule.load("out", model).certificate
+    Path("mine").mkdir(), Path("mine/certificate.json").write_text("{}")
+    with pytest.raises(FileExistsError, match="not a repair's"):
+        module.save("mine")
+
+
+@pytest.mark.parametrize("rows", [tuple(X), tuple(X.numpy()), list(map(tuple, X.numpy()))])
+def test_data_as_a_sequence_of_rows(rows):
+    model = mlp(8, 3)
+    assert fitted(model, failures(model), rows).held_back.rows == len(X) // 5
+
+
 def test_frozen_layers_run_once_on_inputs_as_the_model_takes_them(monkeypatch, caplog):
     model, rows = Text(), []
     data, given = [texts(40, length) for length in (5, 9, 5)], [texts(2, 5), texts(2, 7)]
