@@ -186,7 +186,7 @@ def radius(record: Record) -> None:
 
     for size in (0.0005, 0.001, 0.002, 0.004, 0.008, 0.016):
         record.row("radius: check", str(size), checked, size)
-    for size in (0.008, 0.016, 0.032):
+    for size in (0.008, 0.016):
         record.row("radius: repair", str(size), repaired, size)
 
 

@@ -9,7 +9,6 @@ import scipy.optimize
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from lightning_patchpro.synthesis.summary import verdict
 from torch import nn
 
 from lightning_patchpro import (
@@ -105,7 +104,7 @@ def test_a_region_that_ends_short_of_infinity_is_said_to(slope, is_cut):
     module = PatchRepairModule(nn.Linear(1, 1), rule)
     trainer().fit(module)
     assert module.certificate.proved.all()
-    assert ("1e30" in verdict(module.repaired)) == is_cut
+    assert ("1e30" in module.repaired.summary()) == is_cut
     assert ("1e30" in region_in_words(module.repaired.record().repair.regions, 0)) == is_cut
 
 
@@ -114,7 +113,7 @@ def test_a_rule_that_takes_a_sigmoid_for_a_logit_is_pointed_out(limit, is_said):
     model = nn.Sequential(nn.Linear(1, 1), nn.Sigmoid())
     module = PatchRepairModule(model, Rule(lambda x, y: y[0] < limit, [-torch.inf], torch.inf))
     trainer().fit(module)
-    assert ("ends in a sigmoid" in verdict(module.repaired)) == is_said
+    assert ("ends in a sigmoid" in module.repaired.summary()) == is_said
 
 
 def test_exporting_an_unproved_repair_warns(tmp_path):

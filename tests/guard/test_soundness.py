@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import pytest
 import torch
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from torch import inf, nan, nn
 
@@ -83,6 +83,7 @@ def function_of(text, dtype):
 @pytest.mark.attack
 @settings(max_examples=60)
 @given(rules)
+@example("((0.1 - y) <= 0.1).all()")
 def test_a_composed_rule_is_read_as_its_function_and_kept_as_written(text):
     torch.manual_seed(0)
     function = function_of(text, torch.float32)

@@ -161,14 +161,16 @@ def _cross_check(function: Function, inputs: Layout, outputs: Shape, clauses: li
             def tensors(numbers: Sequence[int], shape: Shape, point: list[float] = point) -> Tensor:
                 return _tensor([point[k] for k in numbers], shape).as_subclass(_Real)
 
-            if abs(excess) > 1e-9 * size and (excess < 0) != _holds(
+            terms = [] if atom is None else [*atom.outputs, *((~k, w) for k, w in atom.inputs)]
+            # Nearer to a limit than this, constants that cancel in the function can absorb it.
+            noise = 1e-9 * size + 1e-11 * sum(abs(weight) for _, weight in terms)
+            if abs(excess) > noise and (excess < 0) != _holds(
                 function(*_arguments(tensors, inputs, outputs))
             ):
                 raise ValueError(
                     "on real tensors it gives another answer than we read. Let it depend on the "
                     "values of x and y alone, and not on their type, on chance or on state"
                 )
-            terms = [] if atom is None else [*atom.outputs, *((~k, w) for k, w in atom.inputs)]
             if not terms:
                 break
             past = math.copysign(size * (1e-6 if step % 3 else chance.random()), excess)
