@@ -184,7 +184,7 @@ def radius(record: Record) -> None:
         clean = accuracy(module.repaired, clean_digits()) - accuracy(model, clean_digits())
         return {**row, "clean": clean}
 
-    for size in (0.0005, 0.001, 0.002, 0.004, 0.008, 0.016):
+    for size in (0.004, 0.005, 0.006, 0.007, 0.008, 0.016):
         record.row("radius: check", str(size), checked, size)
     for size in (0.008, 0.016):
         record.row("radius: repair", str(size), repaired, size)
