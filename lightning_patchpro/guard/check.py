@@ -16,6 +16,7 @@ from ..properties.clauses import NEVER
 from ..properties.conditions import Conditions, take
 from ..properties.inequalities import Inequality, inequality
 from ..properties.rounding import FLOOR, gamma
+from .curves import Coefficients, Norms, Products
 from .groups import NO_GATE, Face, Gate, Group, Pattern
 from .sums import Peaks, Picks, Sums
 
@@ -46,12 +47,16 @@ class RightSide(NamedTuple):
         off: `[rows, clauses]`.
         rising: `[rows, faces]`: positive where a term on inputs is.
         terms: Each row's own index, weight and spread, if the rows do not share them.
+        coefficients: Of the products.
+        members: Of the sides of the norms' members.
     """
 
     limit: Tensor
     off: Tensor | None = None
     rising: Tensor | None = None
     terms: tuple[Tensor, Tensor, Tensor] | None = None
+    coefficients: Coefficients | None = None
+    members: "RightSide | None" = None
 
 
 class Verdicts:
@@ -147,7 +152,15 @@ class Gates:
 
 
 class Clauses:
-    """The clauses of like groups."""
+    """The clauses of like groups.
+
+    Attributes:
+        optional: `[clauses]`: 1 for those with a priority, if any has one.
+    """
+
+    products: Products | None = None
+    norms: Norms | None = None
+    optional: Tensor | None = None
 
     def __init__(
         self,
@@ -170,6 +183,11 @@ class Clauses:
                 dtype,
                 trees=any(a.least < 0 for a in atoms),
             )
+        self.resting = None
+        if any(atom.rest for atom in atoms):
+            self.rest = torch.tensor([atom.rest for atom in atoms], dtype=dtype, device="cpu")
+            lone = [tuple((k, w, 0.0) for k, w, _ in a.inputs if a.rest) for a in atoms]
+            self.resting, self.has_rest = Sums(lone, inputs, dtype), self.rest != 0
         if any(gate != NO_GATE for gate in groups[0].gates):
             numbers = [gates.number[gate] for group in groups for gate in group.gates]
             self.gate, self.gates = torch.tensor(numbers, device="cpu"), len(gates.number)
@@ -180,6 +198,16 @@ class Clauses:
         self.size = len(groups) * (self.sums.size + gathered) + (
             self.given.size if self.given else 0
         )
+        if any(face.products for face in pattern.faces):
+            self.products = Products(pattern, groups, dtype)
+            self.size += len(groups) * self.products.size
+        if pattern.members is not None:
+            inner = [group.members for group in groups if group.members]
+            self.members = Clauses(pattern.members, inner, gates, inputs, dtype)
+            self.norms = Norms(pattern, dtype)
+            self.size += self.members.size + len(groups) * self.norms.size
+        if any(optional := [pattern.faces[c[0]].priority is not None for c in pattern.clauses]):
+            self.optional = torch.tensor(optional, dtype=dtype, device="cpu")
 
     def _lay_out(self, pattern: Pattern, dtype: torch.dtype) -> None:
         self.faces, self.count = len(pattern.faces), len(pattern.clauses)
@@ -201,28 +229,48 @@ class Clauses:
         return other
 
     def rhs(self, context: BatchContext, faded_from: Tensor | None = None) -> RightSide:
-        limit, inputs, off, rising = self.bound, context.inputs, None, None
+        limit, inputs, rising = self.bound, context.inputs, None
         if self.given is not None:
             limit = (limit - self.given(inputs)).reshape(-1, self.faces)
             if self.verdicts.by_sign is not None:
-                rising = self.given.rising(inputs).reshape(-1, self.faces)
+                rising = self.given.rising(inputs)
+                if self.resting is not None:
+                    is_over = (self.resting(inputs) > self.rest).to(self.rest.dtype)
+                    rising = is_over.where(self.has_rest, rising)
+                rising = rising.reshape(-1, self.faces)
         elif not self.is_constant:
             limit = (limit + filled(inputs, 0.0, 1)).reshape(-1, self.faces)
-        if self.gate is not None:
-            assert context.off is not None
-            off = context.off.index_select(1, self.gate).reshape(-1, self.count)
-            if faded_from is not None and context.share is not None:
-                share = context.off.index_select(1, self.gate + self.gates).reshape(-1, self.count)
-                excess = (self.verdicts.least - self.slack(faded_from, RightSide(limit))).relu()
-                limit = limit + excess * (1.0 - share.index_select(1, self.clause_of))
-        return RightSide(limit, off, rising)
+        coefficients = self.products and self.products.at(inputs)
+        members = self.norms and self.members.rhs(context)
+        rhs = RightSide(limit, None, rising, None, coefficients, members)
+        if self.gate is None:
+            return rhs
+        assert context.off is not None
+        off = context.off.index_select(1, self.gate).reshape(-1, self.count)
+        if faded_from is not None and context.share is not None:
+            share = context.off.index_select(1, self.gate + self.gates).reshape(-1, self.count)
+            excess = (self.verdicts.least - self.slack(faded_from, rhs)).relu()
+            limit = limit + excess * (1.0 - share.index_select(1, self.clause_of))
+        return rhs._replace(limit=limit, off=off)
 
     def slack(self, outputs: Tensor, rhs: RightSide) -> Tensor:
-        return rhs.limit - self.sums(self.peaks(outputs))
+        slack = rhs.limit - self.sums(self.peaks(outputs))
+        if self.products is not None and rhs.coefficients is not None:
+            slack = slack - self.products(outputs, rhs.coefficients)
+        return (
+            slack
+            if self.norms is None
+            else slack - self.norms.of_norms(self._lengths(outputs, rhs))
+        )
 
     def allowance(self, outputs: Tensor, rhs: RightSide) -> Tensor:
         """About the part of each slack that is kept for rounding: `[rows, faces]`."""
-        return 2.0 * self.sums.allowance(self.peaks(outputs)).relu() + FLOOR
+        kept = self.sums.allowance(self.peaks(outputs))
+        if self.products is not None and rhs.coefficients is not None:
+            kept = kept + self.products.allowance(outputs, rhs.coefficients)
+        if self.norms is not None:
+            kept = kept + self.norms.of_norms.allowance(self._lengths(outputs, rhs))
+        return 2.0 * kept.relu() + FLOOR
 
     def passing(self, outputs: Tensor, rhs: RightSide) -> Tensor:
         """1 for each face that passes."""
@@ -230,7 +278,17 @@ class Clauses:
         if self.verdicts.by_sign is not None:
             rising = self.sums.rising(self.peaks(outputs))
             rising = rising if rhs.rising is None else rising + rhs.rising
+            if self.products is not None and rhs.coefficients is not None:
+                rising = rising + self.products.rising(outputs, rhs.coefficients)
+            if self.norms is not None and rhs.members is not None:
+                rising = rising + self.norms.rising(self.members.passing(outputs, rhs.members))
         return self.verdicts(self.slack(outputs, rhs), rising)
+
+    def _lengths(self, outputs: Tensor, rhs: RightSide) -> Tensor:
+        assert self.norms is not None and rhs.members is not None
+        return self.norms.lengths(
+            self.members.verdicts.least - self.members.slack(outputs, rhs.members)
+        )
 
     def per_clause(self, values: Tensor) -> Tensor:
         """The largest of each clause's faces."""
@@ -240,9 +298,11 @@ class Clauses:
             return self.any_of(values)
         return torch.cat([values.narrow(1, 0, self.plain), self.any_of(values)], 1)
 
-    def worst(self, values: Tensor, rhs: RightSide) -> Tensor:
-        """`[rows, 1]`: the least over the checked clauses that are on, of values up to 1."""
+    def worst(self, values: Tensor, rhs: RightSide, *, of_all: bool = False) -> Tensor:
+        """`[rows, 1]`: the least over the proved clauses that are on, of values up to 1. With
+        `of_all`, those with a priority count too."""
         values = self.per_clause(values)
+        values = values if of_all or self.optional is None else values.maximum(self.optional)
         values = values if rhs.off is None else values.maximum(rhs.off)
         return (values.narrow(1, self.soft, self.count - self.soft) if self.soft else values).amin(
             1, keepdim=True

@@ -271,7 +271,9 @@ class Enforcer:
         first, finite = lowest(inside), inputs.nan_to_num(0.0)
         plan = self.best_effort or self.plan
         assert plan is not None
-        met = plan.met(outputs, self.context(plan, finite, inside)) | (first == self.count)
+        met = plan.met(outputs, self.context(plan, finite, inside), of_all=True) | (
+            first == self.count
+        )
         rows = (~(inputs.abs() <= FARTHEST_NAMED)).any(1).nonzero()[:, 0]
         for run in rows.split(max(1, 2**22 // regions.lower.numel())) if len(rows) else ():
             met[run] &= ~regions.leave_unguarded(inputs[run].cpu()).to(met.device)

@@ -28,11 +28,13 @@ NO_GATE = Gate()
 
 
 class GatedClause(NamedTuple):
-    """A clause, as its atoms that name outputs and its gate. A soft one is no part of a proof."""
+    """A clause, as its atoms that name outputs and its gate. One that is soft, or has a priority,
+    is no part of a proof. A soft one is not even checked."""
 
     atoms: tuple[Inequality, ...]
     gate: Gate
     is_soft: bool = False
+    priority: float | None = None
 
 
 class Face(NamedTuple):
@@ -41,6 +43,8 @@ class Face(NamedTuple):
     Attributes:
         given: Equal for the atoms of a group that have the same inputs and bound.
         bound: Only for an atom on one or two outputs and no input, in a group of several.
+        products: Terms whose weights are each multiplied by an input.
+        norms: Each as (order, weight, spread, members).
     """
 
     terms: Weighted
@@ -51,6 +55,13 @@ class Face(NamedTuple):
     peak: Peak | None
     given: int
     bound: float | None
+    products: Weighted = ()
+    norms: tuple[tuple[int, float, float, int], ...] = ()
+    priority: float | None = None
+
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.products or self.norms)
 
 
 class Pattern(NamedTuple):
@@ -60,6 +71,7 @@ class Pattern(NamedTuple):
         faces: First one for each clause of one atom, in order. Then those of the ORs, each once.
         clauses: The faces of each. Those with one come first, and the `soft` ones first among them.
         gates: For each clause, a number that is equal where the gates are. 0 is no gate.
+        members: The two sides of each member of each norm, in turn, as clauses of their own.
     """
 
     size: int
@@ -68,6 +80,12 @@ class Pattern(NamedTuple):
     gates: tuple[int, ...]
     soft: int
     scale: tuple[float, ...]
+    members: "Pattern | None" = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all is linear, and has no priority."""
+        return not any(face.is_curved or face.priority is not None for face in self.faces)
 
     @property
     def plain(self) -> int:
@@ -82,19 +100,26 @@ class Group(NamedTuple):
     outputs: list[int]
     atoms: list[Inequality]
     gates: list[Gate]
+    members: "Group | None" = None
 
 
 def gated(
-    clauses: Iterable[Clause], condition: int | None, dtype: torch.dtype
+    clauses: Iterable[Clause], condition: int | None, dtype: torch.dtype, rests: bool = False
 ) -> list[GatedClause]:
     """Clauses that always hold are left out."""
     known: dict[int, Inequality] = {}
-    result = []
+    result, ungated = [], Gate((), condition)
     for clause in clauses:
-        forms = [known.get(id(a)) or known.setdefault(id(a), inequality(a, dtype)) for a in clause]
-        if not any(f.bound > f.least and not (f.outputs or f.inputs or f.peak) for f in forms):
+        forms = [
+            known.get(id(a)) or known.setdefault(id(a), inequality(a, dtype, rests=rests))
+            for a in clause
+        ]
+        if len(forms) == 1 and forms[0].outputs:
+            result.append(GatedClause((forms[0],), ungated, False, forms[0].priority))
+        elif not any(f.bound > f.least and not (f.outputs or f.inputs or f.peak) for f in forms):
             gate = tuple(f for f in forms if not f.outputs and (f.inputs or f.peak))
-            result.append(GatedClause(tuple(f for f in forms if f.outputs), Gate(gate, condition)))
+            own = tuple(f for f in forms if f.outputs)
+            result.append(GatedClause(own, Gate(gate, condition) if gate else ungated, priority=clause[0].priority))
     return result
 
 
@@ -174,6 +199,9 @@ def patterned(
             atom.peak and peaks[atom.peak],
             _number(givens, (atom.inputs, atom.bound)),
             atom.bound if len(atom.outputs) <= 2 <= len(outputs) and not atom.inputs else None,
+            tuple((local[k], weight, spread) for k, _, weight, spread in atom.products),
+            tuple((*norm[:3], len(norm.sides) // 2) for norm in atom.norms),
+            atom.priority,
         )
         for atom in atoms
     )
@@ -181,8 +209,31 @@ def patterned(
     gates = tuple(_number(numbers, clause.gate) for clause in clauses)
     sizes = tuple(1.0 if scale is None else scale[k] / scale[outputs[0]] for k in outputs)
     soft = sum(clause.is_soft for clause in clauses)
-    pattern = Pattern(len(outputs), faces, tuple(members), gates, soft, sizes)
-    return pattern, Group(outputs, atoms, [clause.gate for clause in clauses])
+    sides = [GatedClause((side,), NO_GATE) for a in atoms for n in a.norms for side in n.sides]
+    inner = patterned(outputs, sides) if sides else (None, None)
+    pattern = Pattern(len(outputs), faces, tuple(members), gates, soft, sizes, inner[0])
+    return pattern, Group(outputs, atoms, [clause.gate for clause in clauses], inner[1])
+
+
+def by_pattern(
+    groups: Iterable[tuple[list[int], list[GatedClause]]], scale: Sequence[float] | None
+) -> dict[Pattern, list[Group]]:
+    """An image has a group for each pixel. Those with the same constant range are told apart
+    without making their pattern again."""
+    alike: dict[Pattern, list[Group]] = defaultdict(list)
+    ranges: dict[Hashable, list[Group]] = {}
+    for outputs, clauses in groups:
+        atoms, key = [clause.atoms[0] for clause in clauses], None
+        if len(outputs) == 1 and all(c[1:] == (NO_GATE, False, None) and len(c.atoms) == 1 for c in clauses):
+            key = tuple([(atom.outputs[0][1:], atom[1:]) for atom in atoms])
+        if key in ranges:
+            ranges[key].append(Group(outputs, atoms, ranges[key][0].gates))
+            continue
+        pattern, group = patterned(outputs, clauses, scale)
+        alike[pattern].append(group)
+        if key is not None and not any(atom.inputs or atom.source for atom in atoms):
+            ranges[key] = alike[pattern]
+    return alike
 
 
 def _number(known: dict, item: Hashable) -> int:

@@ -62,11 +62,14 @@ class Part:
         start = None if context.faded_from is None else self.own(context.faded_from)
         return [one.rhs(context, start) for one in self.clauses]
 
-    def met(self, rows: Tensor, right_sides: Sequence[RightSide]) -> Tensor:
-        """`[rows, 1]`: 1 where the check passes."""
+    def met(
+        self, rows: Tensor, right_sides: Sequence[RightSide], *, of_all: bool = False
+    ) -> Tensor:
+        """`[rows, 1]`: 1 where the check passes. With `of_all`, that of rules with a priority too."""
         rows = rows.detach()
         each = [
-            one.worst(one.passing(rows, rhs), rhs) for one, rhs in zip(self.clauses, right_sides)
+            one.worst(one.passing(rows, rhs), rhs, of_all=of_all)
+            for one, rhs in zip(self.clauses, right_sides)
         ]
         return each[0] if len(each) == 1 else torch.cat(each, 1).amin(1, keepdim=True)
 
@@ -75,7 +78,7 @@ class Part:
     ) -> tuple[Tensor, Tensor]:
         """The outputs `[batch, groups * size]`, and `[rows, 1]` whether the nearest was served."""
         rows, right_sides = self.own(outputs), self.right_sides(context)
-        met = self.met(rows, right_sides)
+        met = self.met(rows, right_sides, of_all=True)
         if self.equalities and getattr(rows, "requires_grad", False):
             rows = self._along_equalities(rows, right_sides, met)
 
@@ -128,7 +131,7 @@ class Part:
         kind = self.kind
         offers = [] if (own := kind.anchor(rows, right_sides)) is None else [own]
         for end in () if offers and kind.needs_no_anchor else map(self.own, fallbacks.outputs()):
-            if not kind.is_closed_form:
+            if kind.iterates:
                 offers.append(point + self.share(point, end, right_sides) * (end - point))
             offers.append(end)
         # Only code that may look at its data can raise. Any other serves the last offer as it is.

@@ -14,10 +14,11 @@ from ..properties.regions import Regions
 from .check import BatchContext, Clauses, Gates, Picked
 from .constraints.base import FAR, ConstraintKind, Problem
 from .constraints.choosing import kind_for
+from .constraints.convex import Convex
 from .constraints.decisions import Labels
 from .constraints.projector import Projector, equalities
 from .constraints.ranges import Range, Ranges
-from .groups import NO_GATE, GatedClause, Group, Pattern, gated, grouped, patterned, probabilities
+from .groups import NO_GATE, GatedClause, Group, Pattern, by_pattern, gated, grouped, probabilities
 from .part import Fallbacks, Part
 
 
@@ -64,7 +65,7 @@ class Plan:
     ) -> None:
         regions, dtype = given.regions, style.dtype
         inputs, self.outputs, self.dtype = regions.lower.shape[1], space.size, dtype
-        tabled = _tabled(given) if not fades else {}
+        tabled = _tabled(given) if regions.are_plain() and not fades else {}
         clauses, slots_of = _shared(given, tabled, dtype, fades)
         tied = space.distributions("cpu")
         is_label = not clauses and _is_one_label(tabled, style)
@@ -83,15 +84,13 @@ class Plan:
             slots_of,
             dtype,
         )
-        self.must_open = torch.tensor(
-            [self.gates.number[c.gate] for c in clauses if not c.atoms],
-            dtype=torch.long,
-            device="cpu",
+        on_inputs = sorted(
+            (c for c in clauses if not c.atoms), key=lambda c: c.priority is not None
         )
-        alike: dict[Pattern, list[Group]] = defaultdict(list)
-        for outputs, own in groups:
-            pattern, group = patterned(outputs, own, style.scale)
-            alike[pattern].append(group)
+        gates = [self.gates.number[clause.gate] for clause in on_inputs]
+        self.must_open = torch.tensor(gates, dtype=torch.long, device="cpu")
+        self.proved_open = sum(clause.priority is None for clause in on_inputs)
+        alike = by_pattern(groups, style.scale)
         self.parts: list[Part] = []
         self.kinds: dict[tuple[int, ...], ConstraintKind] = {}
         ends = torch.full((4, space.size), torch.finfo(dtype).max, dtype=dtype, device="cpu")
@@ -136,8 +135,10 @@ class Plan:
             problem = Problem(pattern, shared[0], self.dtype, style.inside, fades)
         scale = torch.tensor(pattern.scale, dtype=self.dtype, device="cpu")
         kind: ConstraintKind = Labels(picked[0]) if is_label else kind_for(problem, picked, scale)
-        along = kind if isinstance(kind, Projector) else None
-        if along is None and problem is not None and equalities(problem):
+        along: Any = kind if isinstance(kind, Projector) else None
+        if isinstance(kind, Convex):
+            along = kind.along_equalities
+        elif along is None and problem is not None and equalities(problem):
             along = Projector(problem)
         own = None if tied is None else place[tied][place[tied[:, 0]] >= 0]
         own = own if own is not None and len(own) else None
@@ -170,20 +171,23 @@ class Plan:
             return outputs.nan_to_num(0.0, FAR, -FAR)
         return self.ranges.clamp(outputs, outputs.nan_to_num(0.0))
 
-    def met(self, outputs: Tensor, context: BatchContext) -> Tensor:
-        """`[batch]`: whether the outputs are finite, and pass the check."""
+    def met(self, outputs: Tensor, context: BatchContext, *, of_all: bool = False) -> Tensor:
+        """`[batch]`: whether the outputs are finite, and pass the check. With `of_all`, that of
+        rules with a priority too."""
         context, outputs = self.gates(context), outputs.detach()
         finite = self.finite(outputs)
         columns = [(finite == outputs).to(self.dtype)]
         columns += [
-            self.per_input(part, part.met(part.own(finite), part.right_sides(context)))
+            self.per_input(
+                part, part.met(part.own(finite), part.right_sides(context), of_all=of_all)
+            )
             for part in self.parts
         ]
-        if len(self.must_open):
+        if len(gates := self.must_open[: None if of_all else self.proved_open]):
             off = (
                 filled(outputs, 0.0, 1)
                 if context.off is None
-                else context.off.index_select(1, self.must_open)
+                else context.off.index_select(1, gates)
             )
             columns.append(off)
         return torch.cat(columns, 1).amin(1) > 0.0
@@ -292,7 +296,7 @@ def _shared(
         clause
         for number, region in example.items()
         for clause in gated(
-            regions.clauses(region), None if number in everywhere else number, dtype
+            regions.clauses(region), None if number in everywhere else number, dtype, regions.rests
         )
     ]
     return clauses, {number: list(slots) for number, slots in slots_of.items()}

@@ -71,10 +71,19 @@ class Bucket(NamedTuple):
 
 
 class Sums:
-    """`sum(weight * v + spread * abs(v))` for several lists of terms, on `[rows, width]` values."""
+    """`sum(weight * v + spread * abs(v))` for several lists of terms, on `[rows, width]` values.
+
+    Args:
+        width: None if a value may be infinite. No sum then reads one that it does not name.
+    """
 
     def __init__(
-        self, sums: Sequence[Weighted], width: int, dtype: torch.dtype, *, trees: bool = False
+        self,
+        sums: Sequence[Weighted],
+        width: int | None,
+        dtype: torch.dtype,
+        *,
+        trees: bool = False,
     ) -> None:
         by_length = defaultdict(list)
         for number, terms in enumerate(sums):
@@ -117,13 +126,16 @@ class Sums:
         return whole if self.order is None else whole.index_select(1, self.order)
 
 
-def _bucket(sums: list[Weighted], width: int, dtype: torch.dtype, is_tree: bool) -> Bucket:
+def _bucket(sums: list[Weighted], width: int | None, dtype: torch.dtype, is_tree: bool) -> Bucket:
     count = max(1, *map(len, sums))
     count = tree_size(count) if is_tree else count
-    rows = [[*terms, *[(0, 0.0, 0.0)] * (count - len(terms))] for terms in sums]
+    rows = [
+        [*terms, *[(terms[0][0] if terms else 0, 0.0, 0.0)] * (count - len(terms))]
+        for terms in sums
+    ]
     index, weight, spread = torch.tensor(rows, dtype=torch.float64, device="cpu").permute(2, 1, 0)
     place: Tensor | None = index.long()
-    if count > 2 and 2 * count > width and (not is_tree or tree_size(width) == width):
+    if width and count > 2 and 2 * count > width and (not is_tree or tree_size(width) == width):
         blank = weight.new_zeros(width, len(sums))
         weight, spread = (blank.scatter_add(0, index.long(), part) for part in (weight, spread))
         place = None

@@ -119,3 +119,17 @@ def check_count(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
     return value
+
+
+def as_scale(scale: Any, shape: tuple[int, ...]) -> list[float]:
+    """One positive number for each output."""
+    values = as_float64(scale, "scale")
+    try:
+        values = values.expand(shape or (1,))
+    except RuntimeError:
+        raise ValueError(
+            f"scale has shape {list(values.shape)}, and one y has {list(shape)}."
+        ) from None
+    if not (values > 0).all():
+        raise ValueError(f"scale must be positive, but holds {values.min():g}.")
+    return values.flatten().tolist()

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -52,6 +53,9 @@ class Regions(nn.Module):
     holds_ids = False
     """Whether the model looks inputs up. A search then stays tame along the unbounded ones."""
 
+    parts: Mapping[str, tuple[int, ...]] | None = None
+    """The name and shape of each part of the inputs, if they have names."""
+
     FIELDS = ("lower", "upper", "centre", "label", "radius", "fade", "ball")
 
     lower: Tensor
@@ -88,6 +92,7 @@ class Regions(nn.Module):
     def refresh(self) -> None:
         """Derive again what follows from the tensors."""
         self.table.refresh()
+        vars(self).pop("rests", None)
         self.statements = decoded(self.stated, len(self), self.table.outputs, self.lower.shape[1])
         pairs = {(int(self.table.kind[k]), one): k for k, one in self.statements.items()}
         for (_, statement), region in pairs.items():  # a bound's proof is about the strict form
@@ -209,6 +214,39 @@ class Regions(nn.Module):
             stated = [first + own[one] for one in self.statements.values()]
             identity[list(self.statements)] = identity.new_tensor(stated)
         return identity
+
+    def ranked(self) -> list[int]:
+        """The regions whose rules have a priority."""
+        return [k for k, one in self.statements.items() if one.priority is not None]
+
+    def are_plain(self) -> bool:
+        """Whether all rules are linear, and have no priority."""
+        return not (self.ranked() or any(one.is_curved for one in self.statements.values()))
+
+    @cached_property
+    def rests(self) -> bool:
+        """Whether some `y + x <= limit` has a box that ends at the limit, so that only `y = 0` may
+        meet it there. The check then takes the time to let that tie pass."""
+        ends = self.lower.cpu(), self.upper.cpu()
+        return any(
+            sign * ends[sign > 0][region, k].item() == atom.limit
+            for region, one in self.statements.items()
+            for atom in one.resting
+            for k, sign in atom.inputs
+        )
+
+    def input_name(self, k: int) -> str:
+        """How the user would write flat input k."""
+        for name, shape in (self.parts or {}).items():
+            if k < math.prod(shape):
+                place = (
+                    [int(at) for at in torch.unravel_index(torch.tensor(k, device="cpu"), shape)]
+                    if shape
+                    else []
+                )
+                return printable(name) + (str(place) if place else "")
+            k -= math.prod(shape)
+        return f"x[{k}]"
 
     def decisive(self) -> Tensor:
         """`[regions, inputs]`: the inputs that a region bounds or its condition names. Only in

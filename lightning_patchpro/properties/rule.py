@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from .arguments import Numbers, as_amount, as_float64, as_radius
 from .clauses import Clause
 from .definitions import BoxProperty, as_box
 from .outputs import OutputSpace
-from .reading.reader import Layout, evaluate, read, size_of
+from .reading.reader import EXPANDS, Layout, evaluate, read, size_of
 from .snapshot import Snapshot
 
 
@@ -24,6 +25,9 @@ class Rule(BoxProperty):
     `cumsum`, `diff`, `einsum`, `abs`, `max`, `min`, `clamp`, `where`, `argmax` and `argmin`, as
     methods or as `torch.` functions. An argmax may index a tensor. Comparisons join with `&`, `|`
     and `~`; one of whole tensors asks for all its elements, or with `.any()` for one.
+
+    It may also multiply an output by an input, as in `x["G"] @ y <= x["h"]`, and put an upper limit
+    on a norm of order 1, 2 or inf, as in `y[:2].norm() <= 0.5 * y[2]`.
 
     A rule is a value: it keeps what the function's variables hold as the rule is made.
 
@@ -39,11 +43,20 @@ class Rule(BoxProperty):
         fade: The correction falls to zero over this distance outside the box: a number, or one
             per input. Without it, outputs jump at the box's faces.
         name: For the certificate and the report.
+        priority: For a `Guard`, and a rule that cannot always be met. It is kept wherever the rules
+            with a larger priority, or with none, leave room, and is otherwise broken by the least.
+            Its status is `"checked"`, and `explain(...).met` says where it was kept.
+
+    Raises:
+        ValueError: If the box is empty or a number is out of range. The function is read, and may
+            be refused, once the shapes are known.
 
     >>> brake = Rule(lambda x, y: y[0] < -0.1 * x[1], [0, 0], [15, 35], fade=2.0, name="brake")
     >>> brake.condition_on(OutputSpace((1,)))[0][0][:4]
     (((0, 1.0),), ((1, 0.1),), 0.0, '<')
     """
+
+    expands = EXPANDS
 
     def __init__(
         self,
@@ -54,7 +67,12 @@ class Rule(BoxProperty):
         margin: float = 0.0,
         fade: Numbers | Mapping[str, Numbers] | None = None,
         name: str = "",
+        priority: float | None = None,
     ) -> None:
+        is_number = isinstance(priority, Real) and not isinstance(priority, bool)
+        if priority is not None and not (is_number and math.isfinite(priority)):
+            raise ValueError(f"priority must be a finite number or None, but got {priority!r}.")
+        self.priority = None if priority is None else float(priority)
         if not callable(condition):
             raise TypeError(
                 "A Rule's condition must be a function such as lambda x, y: y[0] < 1, but got "
@@ -87,7 +105,7 @@ class Rule(BoxProperty):
         ):
             self.fade = _as_fade(fade, self.shape)
 
-    def over(self, layout: Layout) -> "Rule":
+    def over(self, layout: Layout, expands: int = EXPANDS) -> "Rule":
         """The same rule for inputs of a shape that it did not state, or with those named parts."""
         if self.is_named and not isinstance(layout, Mapping):
             raise ValueError("A box with named parts needs a Guard whose input_shape names them.")
@@ -95,7 +113,7 @@ class Rule(BoxProperty):
             raise ValueError("A rule with a box needs inputs. Pass input_shape.")
         ends = [_laid_out(*pair, layout) for pair in zip(self._given, (-math.inf, math.inf))]
         rule = copy.copy(self)
-        rule.layout, rule.has_shape = layout, True
+        rule.layout, rule.has_shape, rule.expands = layout, True, expands
         rule.corners, rule.shape = as_box(*ends), tuple(ends[0].shape) or (1,)
         if self._fade is not None:
             rule.fade = _as_fade(_laid_out(self._fade, 0.0, layout), rule.shape)
@@ -105,12 +123,17 @@ class Rule(BoxProperty):
 
     def condition_on(self, space: OutputSpace) -> tuple[Clause, ...]:
         try:
-            return read(self._as_made, self.layout, space.shape or (1,), self.margin)
+            clauses = read(
+                self._as_made, self.layout, space.shape or (1,), self.margin, self.expands
+            )
         except (ValueError, RecursionError) as error:
             raise ValueError(
                 f"Cannot read the rule{f' {self.name!r}' * bool(self.name)}: "
                 f"{str(error).rstrip('.')}."
             ) from error
+        if self.priority is None:
+            return clauses
+        return tuple(tuple(a._replace(priority=self.priority) for a in one) for one in clauses)
 
     def is_met(self, x: Tensor, y: Tensor) -> bool | None:
         """What the function itself says of one input and its output, less any `margin`. None if it

@@ -16,9 +16,10 @@ from ..guard.enforcer import Enforcer, Proofs, Served, in_turns
 from ..guard.plan import Style
 from ..guard.planner import Planner
 from ..portable import moved
-from ..properties.arguments import Numbers, as_float64
+from ..properties.arguments import Numbers, as_scale
 from ..properties.outputs import OutputSpace
 from ..properties.overlaps import Overlaps
+from ..properties.reading.reader import EXPANDS, without_collection
 from ..properties.regions import CUT_SHORT, Regions, has_shape
 from ..properties.rule import Rule
 from ..report.subject import Subject
@@ -35,6 +36,11 @@ from .tracing import NO_TRACING, is_dynamic, refuse_tracing
 from .trials import trial_outputs, trial_points
 
 CPU = torch.device("cpu")
+SHORT_SUM = 3
+"""A sum of more `abs` values is served faster as one norm than multiplied out."""
+
+FLOAT64_ALONE = "It is proved for float64 alone."
+RANK_IT = " If it cannot always be met, give it a priority: it is then kept wherever it can be."
 STALE = "its anchors do not meet it. If it was saved, make it anew with Guard(folder, ...)."
 
 
@@ -71,10 +77,31 @@ class Guard(Result, nn.Module):
                 (one.shape for one in listed if has_shape(one)), key=len, default=None
             )
         shapes = Shapes.of(output_shape, input_shape)
-        listed = [one.over(shapes.inputs) if isinstance(one, Rule) else one for one in listed]
-        with torch.inference_mode(False):
-            regions = Regions.of(listed, shapes.flat_inputs, OutputSpace(shapes.outputs))
-        self._begin(regions, shapes, None if scale is None else _as_scale(scale, shapes), {})
+        sizes = None if scale is None else as_scale(scale, shapes.outputs)
+
+        def begin(expands: int) -> None:
+            own = [
+                one.over(shapes.inputs, expands) if isinstance(one, Rule) else one for one in listed
+            ]
+            with torch.inference_mode(False):
+                regions = Regions.of(own, shapes.flat_inputs, OutputSpace(shapes.outputs))
+            self._begin(regions, shapes, sizes, {})
+
+        with without_collection():
+            try:
+                begin(SHORT_SUM)
+            except ValueError:  # the linear atoms of a sum of abs can have anchors that it lacks
+                stated = self._proof[0].statements.values() if "_proof" in vars(self) else ()
+                sums = [
+                    len(n.members)
+                    for one in stated
+                    for a in one.atoms
+                    for n in a.norms
+                    if n.order == 1
+                ]
+                if not sums or max(sums) > EXPANDS:
+                    raise
+                begin(EXPANDS)
 
     def _begin(
         self,
@@ -86,25 +113,34 @@ class Guard(Result, nn.Module):
         # In a tuple, so that they are no submodules: the model that holds us gains no state.
         self._proof = (regions, anchors)
         self._shapes, self._scale = shapes, scale
+        regions.parts = shapes.inputs if isinstance(shapes.inputs, dict) else None
         self._enforcers: dict[tuple[torch.dtype, torch.device], Enforcer] = {}
         self._planners: dict[torch.dtype, Planner] = {}
         self._certificates: dict[torch.dtype, Certificate] = {}
-        dtype, certificate = torch.float32, self._certified(torch.float32)
-        causes = {why.cause for why in anchors[dtype].reasons.values()}
-        if not certificate.proved.all() and "impossible" not in causes:
-            dtype = torch.float64 if self._certified(torch.float64).proved.all() else dtype
+        self._proofs: dict[torch.dtype, Proofs] = {}
+        dtype = torch.float32
+        if not self._serves(dtype):
+            causes = {why.cause for why in anchors[dtype].reasons.values()}
+            dtype = (
+                torch.float64
+                if "impossible" not in causes and self._serves(torch.float64)
+                else dtype
+            )
         self._dtype = dtype
         self._enforcer(dtype, CPU)
         for note in self._certified(dtype).notes:
-            warnings.warn(note, stacklevel=3)
+            warnings.warn(note, stacklevel=4)
+        if dtype == torch.float64:
+            why = next(filter(None, self._certified(torch.float32).reason), "")
+            warnings.warn(f"This guard can serve only float64. In float32, {why}", stacklevel=4)
 
     @property
     def certificate(self) -> Certificate:
-        """The verdicts, which are all `"proved"`."""
+        """The verdicts: `"checked"` for a rule with a priority, and else `"proved"`."""
         certificate = self._certified(self._dtype)
         notes = list(certificate.notes)
-        if not self._certified(torch.float32).proved.all():
-            notes.append("It is proved for float64 alone.")
+        if not self._serves(torch.float32):
+            notes.append(FLOAT64_ALONE)
         if self._proof[0].cut_short():
             notes.append(CUT_SHORT)
         return replace(certificate, notes=tuple(notes))
@@ -218,7 +254,7 @@ class Guard(Result, nn.Module):
         """There is nothing to move. But the plan is made now, as a compiler could not make it."""
         like = fn(torch.zeros(0, dtype=self._dtype, device=CPU))
         dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
-        if like.device.type != "meta" and self._certified(dtype).proved.all():
+        if like.device.type != "meta" and self._serves(dtype):
             self._dtype = dtype
             self._enforcer(dtype, like.device)
         return self
@@ -272,13 +308,21 @@ class Guard(Result, nn.Module):
             self._enforcers[dtype, device] = made
         return self._enforcers[dtype, device]
 
+    def _serves(self, dtype: torch.dtype) -> bool:
+        self._certified(dtype)
+        return bool(self._proofs[dtype].proved.all())
+
     def _planned(self, dtype: torch.dtype) -> Enforcer:
-        (regions, anchors), certificate = self._proof, self._certified(dtype)
-        for region, reason in enumerate(certificate.reason):
-            if reason:
-                raise ValueError(f"Cannot prove {regions.title(region)}: {reason}")
-        proofs = Proofs(certificate.proved, certificate.proved, has_gaps=bool(certificate.notes))
-        return Enforcer(self._planners[dtype], anchors[dtype], proofs)
+        regions, anchors = self._proof
+        if not self._serves(dtype):
+            reasons = self._certified(dtype).reason
+            failing = (~self._proofs[dtype].proved).nonzero()[:, 0].tolist()
+            region = next((k for k in failing if reasons[k]), failing[0])
+            advice = RANK_IT * (region in anchors[dtype].reasons and region in regions.statements)
+            raise ValueError(
+                f"Cannot prove {regions.title(region)}: {reasons[region] or STALE}{advice}"
+            )
+        return Enforcer(self._planners[dtype], anchors[dtype], self._proofs[dtype])
 
     @torch.inference_mode(False)
     def _certified(self, dtype: torch.dtype) -> Certificate:
@@ -293,11 +337,14 @@ class Guard(Result, nn.Module):
                 anchors[dtype] = find_anchors(planner, settled=~every)
             own = anchors[dtype]
             margin, notes = AnchorProver(planner, own)(own.claimed)
+            self._proofs[dtype] = Proofs(margin > 0, margin > 0, has_gaps=bool(notes))
+            margin[regions.ranked()] = 0
             scale = {"scale": torch.tensor(self._scale or [], device=CPU)}
             self._certificates[dtype] = Certificate.of(
                 regions.names,
                 by=["anchor" if one else "" for one in (margin > 0).tolist()],
                 reason=lambda k: own.reasons[k].text if k in own.reasons else STALE,
+                checked=regions.ranked(),
                 margin=margin,
                 boxes=torch.zeros_like(regions.label),
                 notes=notes,
@@ -310,16 +357,3 @@ def _refuse_to_plan(dtype: torch.dtype, device: torch.device) -> NoReturn:
     raise RuntimeError(
         f"Before compiling or exporting a guard, call its .to({str(device)!r}, {dtype})."
     )
-
-
-def _as_scale(scale: Any, shapes: Shapes) -> list[float]:
-    values = as_float64(scale, "scale")
-    try:
-        values = values.expand(shapes.outputs or (1,))
-    except RuntimeError:
-        raise ValueError(
-            f"scale has shape {list(values.shape)}, and one y has {list(shapes.outputs)}."
-        ) from None
-    if not (values > 0).all():
-        raise ValueError(f"scale must be positive, but holds {values.min():g}.")
-    return values.flatten().tolist()

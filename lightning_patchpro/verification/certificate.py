@@ -11,7 +11,7 @@ from torch import Tensor
 from ..terminal import printable
 from .findings import as_lists
 
-Status = Literal["proved", "unproved", "sampled"]
+Status = Literal["proved", "unproved", "sampled", "checked"]
 Proof = Literal["patch", "anchor", "weights", ""]
 
 SHOWN = 10
@@ -26,7 +26,7 @@ class Certificate:
 
     Attributes:
         status: `"proved"`, `"unproved"`, or `"sampled"` if the bound holds on a sampled feature
-            box that inputs may leave.
+            box that inputs may leave. A rule with a priority is `"checked"`, row by row.
         margin: By how much the fully patched output, the anchor or the new network is bound to meet
             the property, rounding included. Negative if the bound falls short. It is not the room
             in served outputs, which the default dose moves only as far as the limit.
@@ -57,15 +57,23 @@ class Certificate:
         by: Sequence[Proof],
         reason: Callable[[int], str],
         sampled: Collection[int] = (),
+        checked: Collection[int] = (),
         **fields: Any,
     ) -> "Certificate":
         """How this library makes each one: a property is proved if something carries its proof,
         and `reason` is asked for the others."""
+        by = ["" if k in checked else how for k, how in enumerate(by)]
         status: list[Status] = [
-            "proved" if how else "sampled" if k in sampled else "unproved"
+            "proved"
+            if how
+            else "checked"
+            if k in checked
+            else "sampled"
+            if k in sampled
+            else "unproved"
             for k, how in enumerate(by)
         ]
-        reasons = tuple("" if how else reason(k) for k, how in enumerate(by))
+        reasons = tuple("" if how or k in checked else reason(k) for k, how in enumerate(by))
         return Certificate(
             tuple(status), names=tuple(names), by=tuple(by), reason=reasons, **fields
         )
@@ -130,7 +138,9 @@ class Certificate:
         if len(shown) < len(self):
             lines.append(f"... and {len(self) - len(shown)} more, with larger margins")
         lines += [f"Note: {printable(note)}" for note in self.notes]
-        others = [f", {n} {s}" for s in ("sampled", "unproved") if (n := self.status.count(s))]
+        others = [
+            f", {n} {s}" for s in ("checked", "sampled", "unproved") if (n := self.status.count(s))
+        ]
         return "\n".join(
             [*lines, f"proved {self.status.count('proved')}/{len(self)}{''.join(others)}"]
         )

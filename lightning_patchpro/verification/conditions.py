@@ -59,7 +59,10 @@ class ConditionKind(BoxKind):
 
     def obstacles(self, graph: Graph) -> dict[int, str]:
         beyond = self.regions.beyond_bounds().nonzero()[:, 0].tolist()
-        why = "it is an equality or the like, which no bound proves. Loosen it."
+        why = (
+            "it has an equality, a norm, a product with an input or the like, which no bound proves. "
+            "Loosen it to linear limits, or keep it with a Guard."
+        )
         return dict.fromkeys(beyond, why) | super().obstacles(graph)
 
     def unit(self, units: Tensor) -> float:
@@ -174,6 +177,15 @@ def is_true(atom: Atom, outputs: list[float], inputs: list[float]) -> bool:
     >>> is_true(Atom(((0, 0.1), (1, 0.2)), (), 0.1 + 0.2), [1.0, 1.0], [])
     True
     """
+    if atom.is_curved:  # a root is not exact, so a doubt counts as true
+        parts = atom.tangent(outputs, inputs).summands(outputs, inputs)
+        parts += [
+            s * size * outputs[j] * inputs[i]
+            for j, i, _, size in atom.products
+            for s in (0.5, -0.5)
+        ]
+        share = TOLERANCE[torch.float32 if atom.relation == "==" else torch.float64]
+        return sum(parts) <= share * sum(map(abs, parts))
     terms = [(w, outputs[k]) for k, w in atom.outputs] + [(w, inputs[k]) for k, w in atom.inputs]
     if (peak := atom.peak) is not None:
         top = max(peak.sign * (outputs if atom.outputs else inputs)[k] for k in peak.members)

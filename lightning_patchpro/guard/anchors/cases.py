@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
+import numpy as np
 import torch
 
 from ...properties.inequalities import Inequality
@@ -12,8 +13,9 @@ from ..constraints.decisions import choice_of
 from ..groups import NO_GATE, GatedClause, outputs_of, patterned, probabilities
 from .constraint_set import AffineAnchor
 from .cover import Case, Cover
-from .guesses import along_null_space
-from .solver import BoxedAtom, GaveUp, Solution, candidates
+from .cuts import necessary, with_tangents
+from .guesses import along_null_space, copies, least_squares
+from .solver import BoxedAtom, Clauses, GaveUp, Solution, candidates
 
 MAX_WORK = 500_000
 """Conditions handed to the solver in all, with 20 more for each call: a minute or two."""
@@ -111,20 +113,43 @@ class CaseSolver:
     def _candidates(self, case: Case, clauses: Boxed) -> Iterator[Solution]:
         if not all(clause.atoms for clause, _, _ in clauses):
             return
-        if self.cover.space.softmax is None:
+        listed, space = [clause for clause, _, _ in clauses], self.cover.space
+        if space.softmax is None:
             yield {}
-        is_decided, winners = decided([clause for clause, _, _ in clauses])
-        if winners is not None and self.cover.space.softmax is None:
-            yield winners
-        if winners is None and is_decided:
+            yield from filter(None, [copies(listed)])
+        if any(atom.source for clause in listed for atom in clause.atoms):
+            yield from with_tangents(
+                self.faces(case, clauses), space.size, self.cover.dtype, self._linear
+            )
             return
-        faces = self.faces(case, clauses)
+        is_decided, winners = decided(listed)
+        if winners is not None and space.softmax is None:
+            yield winners
+        if winners is not None or not is_decided:
+            yield from self._linear(self.faces(case, clauses))
+
+    def _linear(self, faces: Clauses) -> Iterator[Solution]:
+        """The plain anchors come before a programme for all slopes, and the far ones after it."""
+        noise, failure = unit(self.cover.dtype), None
+        yield from least_squares(faces, noise, vast=False)
         try:
-            yield from candidates(faces, unit(self.cover.dtype))
-        except GaveUp:
-            yield from along_null_space(faces)
-            raise
+            yield from candidates(faces, noise)
+        except GaveUp as error:
+            failure = error
         yield from along_null_space(faces)
+        yield from least_squares(faces, noise, vast=True)
+        if failure is not None:
+            raise failure
+
+    def linear_faces(self, case: Case, clauses: Boxed) -> list[list[BoxedAtom]]:
+        """At one input: linear clauses that follow from these."""
+        zeros, found = np.zeros(self.cover.space.size), []
+        for clause in self.faces(case, clauses):
+            if not any(face.atom.source for face in clause):
+                found.append(clause)
+            elif len(clause) == 1:
+                found += [[one] for one in necessary(clause[0], zeros, self.cover.dtype)]
+        return found
 
 
 def decided(clauses: Sequence[GatedClause]) -> tuple[bool, Solution | None]:
@@ -138,7 +163,9 @@ def decided(clauses: Sequence[GatedClause]) -> tuple[bool, Solution | None]:
             for k in outputs_of(atom)
         }
     )
-    if not outputs or not all(atom.is_strict for clause in clauses for atom in clause.atoms):
+    if not outputs or not all(
+        atom.is_strict and not atom.source for clause in clauses for atom in clause.atoms
+    ):
         return False, None
     choice = choice_of(patterned(outputs, [c._replace(gate=NO_GATE) for c in clauses])[0])
     if choice is None:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...properties.inequalities import depth
+from ...properties.inequalities import depth, growth, lost_in_squares
 from ...properties.rounding import floor, gamma
-from ...properties.statement import flat
-from ..groups import GatedClause
+from ...properties.statement import Flat, flat
+from ..groups import NO_GATE, GatedClause
 from .anchors import OVERFLOW
 
 TIE = 2.0**-126
@@ -44,12 +44,18 @@ class ConstraintSet:
                 a.closed,
                 a.by_sign,
                 bool(a.outputs),
-                _noise(a.least, len(a.outputs), len(a.inputs), dtype),
+                _noise(
+                    a.least,
+                    len(a.outputs) + len(a.products + a.norms) + 3 * bool(a.source),
+                    len(a.inputs),
+                    dtype,
+                ),
+                a.rest,
             )
             for a in atoms
         ]
-        self.bound, self.least, closed, by_sign, moves, self.noise = (
-            _tensor(rows).view(-1, 6).unbind(1)
+        self.bound, self.least, closed, by_sign, moves, self.noise, self.rest = (
+            _tensor(rows).view(-1, 7).unbind(1)
         )
         self.closed, self.moves, self.is_exact = closed > 0, moves > 0, self.least == 0
         self.by_sign = (by_sign > 0) | (self.is_exact & self.closed & (self.bound >= 0))
@@ -58,6 +64,13 @@ class ConstraintSet:
             if atom.peak is not None:
                 self.peaks.setdefault((atom.peak, bool(atom.outputs)), []).append(k)
                 self.by_sign[k] = False
+        self.is_curved = any(atom.source for atom in atoms)
+        products = [atom.products for atom in atoms] if self.is_curved else []
+        self.products, self.factor = flat(products, 2), flat(products).weight.long()
+        self.product_spread = flat(products, 3).weight
+        self.norms = [(k, norm) for k, atom in enumerate(atoms) for norm in atom.norms]
+        sides = [GatedClause((side,), NO_GATE) for _, norm in self.norms for side in norm.sides]
+        self.members = ConstraintSet(sides, dtype) if sides else None
 
     def margin(self, anchor: AffineAnchor, lower: Tensor, upper: Tensor) -> float:
         """If positive, the anchor passes on the whole box."""
@@ -66,21 +79,38 @@ class ConstraintSet:
 
     def margins(self, anchor: AffineAnchor | None, lower: Tensor, upper: Tensor) -> Tensor:
         """For each atom, a lower bound on its slack. With no anchor, only for those on inputs."""
-        lower, upper, count = lower.double(), upper.double(), len(self.atoms)
-        atom, index, weight = self.direct
-        noise = self.direct_spread + self.noise[atom] * weight.abs()
+        slack, passes = self._slack(anchor, lower.double(), upper.double(), signs_only=True)
+        margins = slack.clamp(min=TIE).where(passes, slack.clamp(max=-TIE))
+        return margins.where(~self.moves, -torch.inf) if anchor is None else margins
+
+    def _slack(
+        self, anchor: AffineAnchor | None, lower: Tensor, upper: Tensor, *, signs_only: bool
+    ) -> tuple[Tensor, Tensor]:
+        """At most each atom's slack, less its `least`; and whether it passes. With `signs_only`,
+        the slack of an exact atom may be off by a rounding that cannot change its sign."""
+        count, (atom, index, weight) = len(self.atoms), self.direct
+        noise, rest = self.direct_spread + self.noise[atom] * weight.abs(), self.rest[atom]
         left, size = self.noise * self.bound.abs(), self.bound.abs()
         rises = torch.zeros_like(left)
         if anchor is not None:
-            through, constant, allowance = self._through(anchor, lower, upper)
-            left = left.index_add(0, self.own.atom, constant + allowance)
-            size = size.index_add(0, self.own.atom, constant.abs())
-            rises = rises.index_add(0, self.own.atom, constant.relu())
+            own, spread = self.own, self.own_spread
+            if self.is_curved:
+                own, spread, (more, larger, rises) = self._curves(anchor, lower, upper)
+                left, size = left + more, size + larger
+            through, constant, allowance = self._through(
+                own, spread, anchor, lower, upper, signs_only
+            )
+            left = left.index_add(0, own.atom, constant + allowance)
+            size = size.index_add(0, own.atom, constant.abs())
+            rises = rises.index_add(0, own.atom, constant.relu())
             atom, index, weight, noise = map(torch.cat, zip((atom, index, weight, noise), through))
+            rest = torch.cat([rest, torch.zeros_like(through[2])])
         low, high = weight * lower[index], weight * upper[index]
         size = size.index_add(0, atom, low.abs().maximum(high.abs()))
         rises = rises.index_add(
-            0, atom, ((weight.sign() * lower[index]).maximum(weight.sign() * upper[index])).relu()
+            0,
+            atom,
+            ((weight.sign() * lower[index]).maximum(weight.sign() * upper[index]) - rest).relu(),
         )
         left = left + _highest(count, atom, index, weight, noise, lower, upper)
         for (peak, of_outputs), atoms in self.peaks.items():
@@ -98,8 +128,46 @@ class ConstraintSet:
             | (self.closed & (slack == 0))
             | (self.by_sign & (rises == 0) & (size < OVERFLOW))
         )
-        margins = slack.clamp(min=TIE).where(passes, slack.clamp(max=-TIE))
-        return margins.where(~self.moves, -torch.inf) if anchor is None else margins
+        return slack, passes
+
+    def _curves(
+        self, anchor: AffineAnchor, lower: Tensor, upper: Tensor
+    ) -> tuple[Flat, Tensor, Tensor]:
+        """The terms on outputs and their spreads, with the products among them; and `[3, atoms]`,
+        what else the curves add to the left side, to its size, and to the terms that may be positive.
+
+        A factor x in `middle +- radius` makes `w * x * v` the term `w * middle * v`, plus at most
+        `|w| * radius * |v|`. A norm is at most that of bounds on its members, with the check's
+        `growth`, and the same again for the check's own rounding.
+        """
+        atom, index, weight = self.products
+        low, high, spread = lower[self.factor], upper[self.factor], self.product_spread
+        middle, radius, largest = low / 2 + high / 2, high / 2 - low / 2, high.maximum(-low)
+        least = torch.zeros_like(low).clamp(low, high).abs()
+        widths = lower.abs().maximum(upper.abs())[anchor.column]
+        reach = (anchor.value.double().abs() + (anchor.slope.double().abs() * widths).sum(1))[index]
+        reach = reach * (1 + 2 * gamma(depth(anchor.slope.shape[1]) + 2, self.dtype))
+        varying = weight.abs() * radius * reach
+        lost = (reach + 1) * (reach > 0) * floor(self.dtype) * 2.0**-24
+        # The factor itself must not overflow, or it would make a NaN of v = 0.
+        size = weight.abs() * largest * (reach + 1)
+        each = torch.stack([varying * (1 + 2 * self.noise[atom]) + lost, size, varying])
+        added = each.new_zeros(3, len(self.atoms)).index_add(1, atom, each)
+        if self.members is not None:
+            slack, passes = self.members._slack(anchor, lower, upper, signs_only=False)
+            counts = [len(norm.sides) for _, norm in self.norms]
+            order = self.members.member
+            sides = zip((-slack[order]).split(counts), passes[order].split(counts))
+            for (k, norm), (excess, is_zero) in zip(self.norms, sides):
+                sizes = excess.view(-1, 2).amax(1).relu()
+                length = sizes.norm(norm.order) * growth(norm.order, len(sizes), self.dtype) ** 2
+                length = length + 3 * lost_in_squares(self.dtype) * (norm.order == 2)
+                term = (norm.weight * (1 + self.noise[k]) + norm.spread) * length * (1 + 2.0**-40)
+                added[:, k] += torch.stack(
+                    [term, term + length**norm.order, (~is_zero).any().double()]
+                )
+        own = Flat(*map(torch.cat, zip(self.own, (atom, index, weight * middle))))
+        return own, torch.cat([self.own_spread, spread * largest.where(spread > 0, least)]), added
 
     def still_on(self, lower: Tensor, upper: Tensor) -> list[GatedClause]:
         """The clauses that no input atom lets off on the whole box."""
@@ -111,7 +179,13 @@ class ConstraintSet:
         return blank.scatter_reduce(0, self.clause, margins[self.member], "amax")
 
     def _through(
-        self, anchor: AffineAnchor, lower: Tensor, upper: Tensor
+        self,
+        terms: Flat,
+        spread: Tensor,
+        anchor: AffineAnchor,
+        lower: Tensor,
+        upper: Tensor,
+        signs_only: bool,
     ) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
         """What the terms on outputs become: terms on inputs with their noise, and for each a
         constant and its allowance.
@@ -127,7 +201,7 @@ class ConstraintSet:
         `|c| - sum(|s * x|)` if the constant leads, and else by 0. Each part of `m` thus gets a
         factor: `own` for the constant, and `share` for the slopes.
         """
-        atom, index, weight = self.own
+        atom, index, weight = terms
         value, slope, column = anchor.value.double(), anchor.slope.double(), anchor.column
         ends = torch.cat([value[:, None], slope * lower[column], slope * upper[column]], 1)
         slopes = slope.count_nonzero(1)
@@ -136,14 +210,13 @@ class ConstraintSet:
         has_one_sign = is_single | (ends >= 0).all(1) | (ends <= 0).all(1)
         # Rounding is monotone, so one product that meets a `<=` exactly still does when rounded.
         several = torch.zeros_like(self.bound).index_add(0, atom, (~is_single)[index].double())
-        is_monotone = (self.is_exact & self.closed & (several == 0))[atom]
+        is_monotone = (self.is_exact & self.closed & (several == 0))[atom] & signs_only
         rounds = ~(is_copy[index] | is_monotone)
         error = (
             rounds
             * gamma(depth(slope.shape[1]) + 2, self.dtype)
             * (1 + (self.dtype == torch.float64))
         )
-        spread = self.own_spread
         # A tolerance grows with an output's magnitude. That is the sum of its terms' if they agree
         # in sign, and else at least its constant's less the others'.
         is_led = ~has_one_sign & (value.abs() > ends[:, 1:].abs().sum(1))

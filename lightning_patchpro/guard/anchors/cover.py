@@ -56,7 +56,7 @@ class Cover:
         self.identity: list[int] = regions.identities().tolist()
         self.thresholds: dict[int, float] = {}
         """By region, a value of the inputs that its mask leaves on neither side."""
-        self._by_group = cache(self._sorted)
+        self._by_group, self._gated = cache(self._sorted), {}  # type: ignore[var-annotated]
         self._constraint_sets: dict[tuple[int, int | None], ConstraintSet] = {}
 
     def plan(self) -> Plan | None:
@@ -107,7 +107,7 @@ class Cover:
         clauses = [
             clause._replace(gate=clause.gate._replace(condition=number))
             for number, region in examples.items()
-            for clause in self.constraints(region, None).clauses
+            for clause in self._clauses(region)
             if clause.atoms
         ]
         tied = self.space.distributions("cpu")
@@ -121,7 +121,7 @@ class Cover:
     def constraints(self, region: int, group: int | None) -> ConstraintSet:
         if (key := (self.identity[region], group)) not in self._constraint_sets:
             if group is None:
-                clauses = gated(self.regions.clauses(region), None, self.dtype)
+                clauses = [c for c in self._clauses(region) if c.priority is None]
             else:
                 clauses = self._by_group(region).get(group, [])
             self._constraint_sets[key] = ConstraintSet(clauses, self.dtype)
@@ -201,6 +201,8 @@ class Cover:
             weights.scatter_reduce_(
                 0, constraints.direct.index, constraints.direct.weight.abs(), "amax"
             )
+            for atom in constraints.atoms if constraints.is_curved else ():
+                weights[atom.source.named_inputs() if atom.source else []] = 1
             for peak, of_outputs in constraints.peaks:
                 weights[[] if of_outputs else list(peak.members)] = 1
         return weights
@@ -220,6 +222,12 @@ class Cover:
                     if case.lower[axis] <= last and first <= case.upper[axis]:
                         return self._halves(case, axis, first, last)
         return []
+
+    def _clauses(self, region: int) -> list[GatedClause]:
+        if (key := self.identity[region]) not in self._gated:
+            stated = self.regions.clauses(region)
+            self._gated[key] = gated(stated, None, self.dtype, self.regions.rests)
+        return self._gated[key]
 
     def _sorted(self, region: int) -> dict[int, list[GatedClause]]:
         group_of, found = self._group_of, defaultdict(list)

@@ -1,13 +1,16 @@
 """Anchors in closed form, which are checked like any other."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...properties.outputs import OutputSpace
-from .cover import Cover
-from .solver import MAX_SLOPES, Clauses, Solution
+from ..groups import GatedClause
+from .cover import VAST, Cover
+from .solver import MAX_SLOPES, BoxedAtom, Clauses, GaveUp, Solution, candidates
 
 
 def guesses(cover: Cover, space: OutputSpace) -> Tensor:
@@ -65,6 +68,63 @@ def _pushed(value: Tensor, index: Tensor, weight: Tensor, limit: Tensor) -> Tens
     direction = torch.zeros_like(value).scatter_add_(1, index.flatten(1), -normal.flatten(1))
     needed, drop = left(value) - limit + length.maximum(limit.abs()), -left(direction)
     return value + direction * (needed / drop).where(drop > 0, 0).amax(1, keepdim=True).relu()
+
+
+def copies(clauses: Sequence[GatedClause]) -> Solution:
+    """Each output as the first input that it is compared with alone."""
+    found: dict[int, tuple[int, float]] = {}
+    atoms = [atom for clause in clauses for atom in clause.atoms]
+    for atom in [side for one in atoms for norm in one.norms for side in norm.sides] + atoms:
+        if len(atom.outputs) == 1 and (weight := atom.outputs[0][1]):
+            for k, factor, _ in atom.inputs:
+                if factor == -weight:
+                    found.setdefault(atom.outputs[0][0], (k, 1.0))
+    return {(j, k): slope for j, (k, slope) in found.items()}
+
+
+def least_squares(clauses: Clauses, unit: float, *, vast: bool) -> Iterator[Solution]:
+    """For equalities on inputs: their pseudo-inverse gives the slopes, so that only the constant is
+    left for a programme. With `vast`, that lies far inside the inequalities: see `along_null_space`.
+    """
+    equal = [clause[0] for clause in clauses if len(clause) == 1 and clause[0].atom.is_equality]
+    faces = [face for clause in clauses for face in clause]
+    outputs = sorted({k for face in equal for k, _ in face.outputs})
+    inputs = sorted({k for face in equal for k in face.inputs})
+    if not inputs or len(outputs) * (len(inputs) + len(faces)) > 20 * MAX_SLOPES:
+        return
+
+    def table(lists: list[dict[int, float]], columns: list[int]) -> np.ndarray:
+        return np.array([[one.get(k, 0.0) for k in columns] for one in lists])
+
+    own = table([dict(face.outputs) for face in equal], outputs)
+    slopes = -np.linalg.pinv(own) @ table([face.inputs for face in equal], inputs)
+    slopes[abs(slopes) < 1e-12 * abs(slopes).max()] = 0
+    ends = np.maximum(-equal[0].lower, equal[0].upper)[inputs].astype(float)
+    if ends.max() > VAST:
+        return
+    room = 16 * (abs(slopes) @ ends).max() * vast
+
+    def on_constants(face: BoxedAtom) -> BoxedAtom:
+        atom, weights = face.atom, {k: w for k, w, _ in face.atom.inputs}
+        through = table([dict(face.outputs)], outputs)[0] @ slopes
+        weights |= {k: weights.get(k, 0.0) + w for k, w in zip(inputs, through.tolist())}
+        worst = sum(
+            max(w * float(face.lower[k]), w * float(face.upper[k])) for k, w in weights.items()
+        )
+        if atom.is_equality:
+            worst = sum(w * float(face.lower[k]) for k, w, _ in atom.inputs if k not in face.inputs)
+        else:
+            worst += room * float(np.linalg.norm([w for _, w in face.outputs]))
+        return face._replace(
+            atom=atom._replace(inputs=(), bound=atom.bound - worst, limit=atom.limit - worst)
+        )
+
+    along = {
+        (j, k): w for j, row in zip(outputs, slopes.tolist()) for k, w in zip(inputs, row) if w
+    }
+    with suppress(GaveUp):
+        for constant in candidates([list(map(on_constants, clause)) for clause in clauses], unit):
+            yield constant | along
 
 
 def along_null_space(clauses: Clauses) -> Iterator[Solution]:

@@ -19,6 +19,10 @@ NO_ANCHOR = (
     "it leaves less room than rounding needs, or takes too many cases of its inputs. Widen the "
     "limits, narrow the box, or leave a gap between cases that contradict each other"
 )
+CURVED = (
+    "no one output, such as zero or a copy of an input, was found to meet it at all inputs. Narrow "
+    "its box, as with lower={'h': 0}"
+)
 
 
 class Fault(NamedTuple):
@@ -47,6 +51,9 @@ def why_not(cases: CaseSolver, case: Case) -> Fault | None:
             text = _why_impossible(cover, at_point._replace(members=members))
             return Fault(members, Reason("impossible", text), point)
         needs.append((at_point, solution, is_near))
+    if any(constraints.is_curved for constraints, _, _ in cover.constraint_sets(case)):
+        members, text = cases.blame(case, CURVED)
+        return Fault(members, Reason("unsolved", text))
     if not needs:
         return None
     kind = str(cover.dtype).removeprefix("torch.")
@@ -80,7 +87,11 @@ def _refuted(cases: CaseSolver, case: Case) -> tuple[bool, Solution | None]:
     is_decided, winners = decided([clause for clause, _, _ in clauses])
     if is_decided and winners is None:
         return True, None
-    return refute(cases.faces(case, clauses)) if clauses else (False, None)
+    faces = cases.linear_faces(case, clauses)
+    if any(not (one[0].outputs or _may_hold(one[0].atom, case.lower)) for one in faces):
+        return True, None
+    faces = [clause for clause in faces if clause[0].outputs]
+    return refute(faces) if faces else (False, None)
 
 
 def _may_hold(atom: Inequality, point: Tensor) -> bool:
@@ -164,7 +175,10 @@ def _signs(cover: Cover, case: Case) -> Tensor:
 
 def _why_impossible(cover: Cover, case: Case) -> str:
     named, point = cover.named_inputs(case).nonzero()[:, 0].tolist(), case.lower.numpy()
-    values = [f"x[{k}] = {str(point[k]).removesuffix('.0')}" for k in named[:LISTED]]
+    values = [
+        f"{cover.regions.input_name(k)} = {str(point[k]).removesuffix('.0')}"
+        for k in named[:LISTED]
+    ]
     if len(named) > LISTED:
         values.append(f"and {len(named) - LISTED} more inputs")
     where = " at " + ", ".join(values) if named else ""

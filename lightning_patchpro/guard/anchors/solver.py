@@ -2,8 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from functools import partial
+from threading import Thread
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +16,10 @@ from .cover import VAST
 
 MAX_PROGRAMS = 1000
 MAX_SLOPES = 200_000
+MAX_ENTRIES = 1_500_000
+"""In the matrix of one programme, which then takes seconds."""
+
+MAX_PIVOTS, MAX_SECONDS = 200_000, 20
 LEAN = 1e-4
 """Towards an unbounded input, an anchor leans this much further, to outgrow the rounding."""
 
@@ -109,6 +116,12 @@ class _Program:
         self.reads = {output: listed[group] for output, group in root.items()}
         if sum(map(len, self.reads.values())) > MAX_SLOPES:
             raise GaveUp("it ties too many outputs to too many inputs. Split it into smaller rules")
+        plain = (clause[0] for clause in clauses if len(clause) == 1)
+        if sum(4 * len(f.outputs) * len(self.reads[f.outputs[0][0]]) for f in plain) > MAX_ENTRIES:
+            raise GaveUp(
+                f"the search for one is past its limit of {MAX_ENTRIES:,} coefficients. Narrow its "
+                "box, or split it into smaller rules"
+            )
         spans: dict[int, float] = defaultdict(float)
         for face in faces:
             for k in self.reads[face.outputs[0][0]]:
@@ -311,8 +324,14 @@ def _linprog(
     values, columns = [w for row in rows for w in row.values()], [k for row in rows for k in row]
     matrix = sparse.csr_array((values, columns, starts), (len(rows), len(cost)))
     method = "highs-ipm" if len(cost) > 4000 else "highs"  # simplex takes a step for each unknown
+    budget = {"maxiter": MAX_PIVOTS, "time_limit": MAX_SECONDS}
+    solve = partial(
+        optimize.linprog, cost, matrix, limits, None, None, bounds, method, options=budget
+    )
     try:
-        result = optimize.linprog(cost, matrix, limits, None, None, bounds, method)
+        result = _interruptible(solve) if len(values) > 20_000 else solve()
+        if result.status == 4:  # the presolver stumbles on numbers of unlike size
+            result = _interruptible(partial(solve, options={**budget, "presolve": False}))
         if result.status == 2:
             return None, []
         if result.status != 0 or not np.isfinite(result.x).all():
@@ -322,3 +341,17 @@ def _linprog(
         raise GaveUp(
             f"the solver failed ({error}). Rescale the rule so that its numbers are of like size"
         ) from error
+
+
+def _interruptible(solve: Callable[[], Any]) -> Any:
+    """The solver does not hear Ctrl-C, so it works in a thread that nothing waits for."""
+    outcome: Future = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(solve())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    Thread(target=work, daemon=True).start()
+    return outcome.result()

@@ -72,6 +72,11 @@ class ConstraintKind:
     spared = 0
     """How many of those it does without when control flow is dynamic."""
 
+    @property
+    def iterates(self) -> bool:
+        """Whether it may stop short. A line then goes on from there towards an anchor."""
+        return not self.is_closed_form
+
     def __init__(self, problem: Problem) -> None:
         """Prepare all that does not depend on the batch."""
 

@@ -9,14 +9,15 @@ from ..check import Picked
 from ..groups import Face, Pattern
 from .base import ConstraintKind, Problem
 from .beam import BeamSearch
+from .convex import Convex
 from .decisions import Decisions, choice_of
 from .isotonic import Isotonic
 from .knapsack import Knapsack
 from .polytope import MOST_COMBINATIONS, General, Guide, combinations
-from .projector import Projector
+from .projector import Projector, SparseProjector
 from .ranges import Range
 
-KINDS: list[type[ConstraintKind]] = [Range, Isotonic, Knapsack, Projector, Decisions]
+KINDS: list[type[ConstraintKind]] = [Convex, Range, Isotonic, Knapsack, SparseProjector, Projector, Decisions]
 """The first that fits serves a group. What none fits is searched, or is a `General` polytope."""
 
 MOST_RIVALS = 2**18

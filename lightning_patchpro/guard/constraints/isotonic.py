@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...portable import filled
+from ...portable import filled, repeat
 from ...properties.rounding import unit
 from ..check import RightSide
 from .base import FAR, ConstraintKind, Problem
@@ -53,7 +53,7 @@ class Isotonic(ConstraintKind):
             shift = (self.right_sides(limit, None) - inset).cumsum(1)
             shift = torch.cat([filled(shift, 0.0, 1), shift], 1)
             chain = start + shift
-        pools = dynamic and length > SHORT and isinstance(chain, Tensor)
+        pools = dynamic and length > SHORT
         level = self._pooled(chain) if pools else self._min_max(chain)
         if not self.bounds.is_empty:
             ranges = self.bounds(limit, None)
@@ -100,16 +100,21 @@ class Isotonic(ConstraintKind):
 
     def _pooled(self, chain: Tensor) -> Tensor:
         """Pool all adjacent violators at once, until there are none."""
-        with torch.no_grad():
-            level, begins = chain, torch.ones_like(chain, dtype=torch.bool)
-            while (falls := begins[:, 1:] & (level[:, 1:] < level[:, :-1])).any():
-                begins[:, 1:] &= ~falls
-                level = self._means(chain, begins)
-        return self._means(chain, begins) if chain.requires_grad else level
+        fixed, first = chain.detach(), filled(chain, 1.0, 1)
+
+        def pool(state: tuple[Tensor, ...], fixed: Tensor) -> tuple[Tensor, ...]:
+            _, begins, level = state
+            rises = level.narrow(1, 1, self.length - 1) >= level.narrow(1, 0, self.length - 1)
+            kept = begins * torch.cat([filled(level, 1.0, 1), rises.to(level.dtype)], 1)
+            return (kept < begins).any(1), kept, self._means(fixed, kept)
+
+        start = first.flatten() > 0.0, filled(chain, 1.0, self.length), fixed
+        _, begins, level = repeat(self.length, pool, start, (fixed,), True)
+        return self._means(chain, begins) if getattr(chain, "requires_grad", False) else level
 
     def _means(self, chain: Tensor, begins: Tensor) -> Tensor:
-        pool, blank = begins.cumsum(1) - 1, torch.zeros_like(chain)
-        weights = blank.scatter_add(1, pool, self.weight.expand_as(chain)).gather(1, pool)
+        pool, blank = (begins.cumsum(1) - 1.0).long(), filled(chain, 0.0, self.length)
+        weights = blank.scatter_add(1, pool, blank + self.weight).gather(1, pool)
         means = blank.scatter_add(1, pool, chain * self.weight).gather(1, pool) / weights
         return means.where(weights != self.weight, chain)
 

@@ -475,7 +475,7 @@ class Guide:
         self, outputs: Tensor, right_sides: Sequence[RightSide], dynamic: bool
     ) -> tuple[Tensor, list[RightSide]]:
         """Where to choose the ORs, and the rooms of the clauses in which a peak is an OR."""
-        limit, off, rising, _ = right_sides[0]
+        limit, off, rising = right_sides[0][:3]
         if self.decisions is not None:
             own = RightSide(limit, None if off is None else off.index_select(1, self.clauses))
             outputs = self.decisions(outputs.detach(), [own], dynamic)

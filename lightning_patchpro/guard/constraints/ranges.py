@@ -123,7 +123,7 @@ def by_direction(
 
 
 def is_range(face: Face) -> bool:
-    return len(face.terms) == 1 and face.peak is None
+    return len(face.terms) == 1 and face.peak is None and not face.is_curved
 
 
 class Ranges(NamedTuple):

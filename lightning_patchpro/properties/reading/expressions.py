@@ -8,16 +8,14 @@ import math
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from itertools import product
+from typing import NamedTuple
 
-from ..clauses import EXACT, Atom, Clause, Peak, Terms, Written
+from ..clauses import Peak
 
-MAX_STEPS = 2_000_000
+MAX_STEPS, STEPS_A_VALUE = 2_000_000, 64
 
-MOST_COPIES = 4096
-"""An AND of inputs inside an OR is copied out to this many clauses at most. Then it is a peak."""
-
-steps_left: ContextVar[list[int]] = ContextVar("steps_left")
+FIRST_CURVE = 2**40
+"""Variables from this number on stand for curves."""
 
 _OPPOSITE = {"<": "<=", "<=": "<", "==": "<", "lead": "lead"}
 
@@ -60,6 +58,71 @@ class Cases:
 Expression = LinearForm | Extreme | Cases
 
 
+class Curve(NamedTuple):
+    """What counts as a variable of its own: the `"product"` of an output and an input, the
+    `"square"` of one member, or the norm of order 1 or 2 of several."""
+
+    kind: str | int
+    members: tuple
+
+
+@dataclass
+class Reading:
+    """The state of one reading of a rule.
+
+    Attributes:
+        merges: Whether a sum of `abs` values becomes one norm, or is multiplied out.
+        has_merged: Whether one has.
+    """
+
+    steps_left: int
+    merges: bool
+    has_merged: bool = False
+    curves: list[Curve] = field(default_factory=list)
+    products: dict[tuple[int, int], int] = field(default_factory=dict)
+
+
+reading: ContextVar[Reading] = ContextVar("reading")
+
+
+def curve(kind: str | int, members: Sequence, steps: int = 1) -> LinearForm:
+    curves = reading.get().curves
+    curves.append(Curve(kind, tuple(members)))
+    return replace(variable(FIRST_CURVE + len(curves) - 1), steps=steps)
+
+
+def curve_of(number: int) -> Curve | None:
+    return reading.get().curves[number - FIRST_CURVE] if number >= FIRST_CURVE else None
+
+
+def names_outputs(one: Expression) -> bool:
+    if isinstance(one, LinearForm):
+        return any(k >= 0 for k in one.weights)
+    return any(map(names_outputs, [*one.parts, *getattr(one, "unless", ())]))
+
+
+def is_affine(one: Expression) -> bool:
+    """In the outputs."""
+    curves = map(curve_of, one.weights) if isinstance(one, LinearForm) else None
+    return curves is not None and all(own is None or own.kind == "product" for own in curves)
+
+
+def within_abs(one: Expression) -> LinearForm | None:
+    """The v of `abs(v)` or `-abs(v)`, if that is affine."""
+    if not isinstance(one, Extreme) or len(one.parts) != 2:
+        return None
+    first, second = one.parts
+    if not (isinstance(first, LinearForm) and isinstance(second, LinearForm) and is_affine(first)):
+        return None
+    is_opposite = first.weights == {k: -weight for k, weight in second.weights.items()}
+    is_alike = (first.sizes, first.offset, first.steps) == (
+        second.sizes,
+        second.offset,
+        second.steps,
+    )
+    return first if is_opposite and is_alike and first.constant == -second.constant else None
+
+
 def variable(number: int) -> LinearForm:
     return LinearForm({number: 1.0}, sizes={number: 1.0})
 
@@ -69,12 +132,13 @@ def constant(value: float) -> LinearForm:
 
 
 def spend(steps: int) -> None:
-    left = steps_left.get()
-    left[0] -= steps
-    if left[0] < 0:
+    state = reading.get()
+    state.steps_left -= steps
+    if state.steps_left < 0:
         raise ValueError(
-            f"it expands past the limit of {MAX_STEPS:,} terms. An OR of ANDs and a sum of abs "
-            "values both multiply out: state the cases as separate rules"
+            f"it expands past the limit of {MAX_STEPS:,} terms, and {STEPS_A_VALUE} more for each "
+            "output. A dense matrix has a term for each entry, and an OR of ANDs multiplies out: "
+            "state the parts as separate rules"
         )
 
 
@@ -110,11 +174,21 @@ def negated(formula: Expression) -> Expression:
 
 def related(difference: Expression, relation: str) -> Expression:
     """The formula that a difference is below zero, or at most zero."""
-    return _mapped(difference, lambda one: replace(one, relation=relation), False)
+
+    def change(one: LinearForm) -> LinearForm:  # `replace` would take five times as long
+        return LinearForm(one.weights, one.constant, one.sizes, one.offset, one.steps, relation, one.peak)
+
+    return _mapped(difference, change, False)
 
 
 def total(*terms: Expression) -> Expression:
+    if len(terms) == 2 and type(a := terms[0]) is type(b := terms[1]) is LinearForm:
+        a, b = (b, a) if b.sizes else (a, b)
+        if a.sizes and not b.sizes:  # one value and a constant, as most atoms of a large rule are
+            steps = max(a.steps, b.steps) + 1 if b.offset else a.steps
+            return LinearForm(a.weights, a.constant + b.constant, a.sizes, a.offset + b.offset, steps)
     terms = tuple(t for t in terms if not isinstance(t, LinearForm) or t.sizes or t.offset)
+    terms = _merged(terms)
     result, plain = constant(0.0), [term for term in terms if isinstance(term, LinearForm)]
     for term in plain:
         spend(1 + len(term.weights))
@@ -131,6 +205,24 @@ def total(*terms: Expression) -> Expression:
     others = [one for one in terms if not isinstance(one, LinearForm)]
     spend(sum(len(one.parts) for one in others))
     return _spread(result, others)
+
+
+def _merged(terms: tuple[Expression, ...]) -> tuple[Expression, ...]:
+    """With the `abs` values of each sign as one norm, unless there is only one of them."""
+    state = reading.get()
+    if not state.merges or all(isinstance(term, LinearForm) for term in terms):
+        return terms
+    inner = [within_abs(term) if names_outputs(term) else None for term in terms]
+    has_norm = any(isinstance(term, LinearForm) and not is_affine(term) for term in terms)
+    if sum(one is not None for one in inner) + has_norm < 2:
+        return terms
+    kept = [term for term, one in zip(terms, inner) if one is None]
+    for sign in (1, -1):
+        pairs = zip(terms, inner)
+        members = [one for term, one in pairs if one and term.is_maximum == (sign > 0)]  # type: ignore[union-attr]
+        kept += [scaled(curve(1, members), sign)] if members else []
+    state.has_merged = True
+    return tuple(kept)
 
 
 def _spread(summed: LinearForm, others: Sequence[Expression]) -> Expression:
@@ -173,7 +265,7 @@ class TrialPoint:
     """
 
     def __init__(self, point: Sequence[float]) -> None:
-        self.point = point
+        self.point, self._tops = point, dict[Peak, float]()
         self._known: dict[int, tuple[Expression, float]] = {}
 
     def __call__(self, one: Expression) -> float:
@@ -183,9 +275,13 @@ class TrialPoint:
 
     def _value(self, one: Expression) -> float:
         if isinstance(one, LinearForm):
-            value = one.constant + sum(w * self.point[k] for k, w in one.weights.items())
+            value = one.constant
+            for k, weight in one.weights.items():
+                value += weight * (self.point[k] if k < FIRST_CURVE else self._curve(k))
             if (peak := one.peak) is not None:
-                value -= max(peak.sign * self.point[k] for k in peak.members)
+                if peak not in self._tops:
+                    self._tops[peak] = max(peak.sign * self.point[k] for k in peak.members)
+                value -= self._tops[peak]
             return value if value or one.relation in ("<", "lead") else -1e-300
         if isinstance(one, Cases):
             cases = zip(one.unless, one.parts)
@@ -194,72 +290,11 @@ class TrialPoint:
             return max(map(self, one.parts), default=-math.inf)
         return min(map(self, one.parts), default=math.inf)
 
-
-class Multiplier:
-    """Multiplies formulas out. Atoms that name an output must hold by `margin`."""
-
-    def __init__(self, margin: float) -> None:
-        self.margin = margin
-        self._known: dict[int, tuple[Expression, list[Clause]]] = {}
-
-    def __call__(self, formula: Expression) -> list[Clause]:
-        """As an AND of ORs."""
-        if id(formula) not in self._known:  # which is kept, so that its id stays its own
-            self._known[id(formula)] = formula, self._clauses(formula)
-        return self._known[id(formula)][1]
-
-    def _clauses(self, formula: Expression) -> list[Clause]:
-        if isinstance(formula, LinearForm):
-            if not any(formula.weights.values()) or math.isinf(formula.constant):
-                is_tie = formula.relation in ("<=", "==") and not formula.constant
-                return [] if formula.constant < 0 or is_tie else [()]
-            return [(self._atom(formula).checked(),)]
-        if isinstance(formula, Cases):
-            pairs = [
-                (self(unless), self(part)) for unless, part in zip(formula.unless, formula.parts)
-            ]
-            return [clause for pair in pairs for clause in _either(pair)]
-        parts = [self(part) for part in formula.parts]
-        if formula.is_maximum:
-            return list({id(clause): clause for part in parts for clause in part}.values())
-        return _either(parts)
-
-    def _atom(self, one: LinearForm) -> Atom:
-        outputs, inputs = _by_side(one.weights)
-        relation = "<" if one.relation == "lead" else one.relation
-        if relation == "==" and not outputs:  # no tolerance lets an input off
-            relation = "<="
-        margin = self.margin * (bool(outputs) and relation != "==")
-        limit, count = 0 - one.constant - margin, len(one.sizes) + bool(one.peak)
-        is_unit = all(abs(w) == 1 for w in one.weights.values())
-        is_exact = one.steps <= 1 and is_unit and count + bool(limit) <= 2
-        if is_exact and (relation != "==" or len(outputs) == 1):
-            relation = "==" if one.relation == "==" else relation
-            return Atom(outputs, inputs, limit, relation, EXACT, one.peak)
-        written = Written(one.steps + bool(margin), *_by_side(one.sizes), one.offset + margin)
-        return Atom(outputs, inputs, limit, relation, written, one.peak)
-
-
-def _by_side(weights: dict[int, float]) -> tuple[Terms, Terms]:
-    outputs = tuple(sorted((k, w) for k, w in weights.items() if w and k >= 0))
-    return outputs, tuple(sorted((~k, w) for k, w in weights.items() if w and k < 0))
-
-
-def _either(parts: Sequence[list[Clause]]) -> list[Clause]:
-    has_peak = any(atom.peak for part in parts for clause in part[:1] for atom in clause)
-    if has_peak or math.prod(map(len, parts)) > MOST_COPIES:
-        parts = [_as_peak(part) for part in parts]
-    spend(math.prod(map(len, parts)) * sum(max(map(len, part), default=0) for part in parts))
-    return [tuple(dict.fromkeys(a for clause in one for a in clause)) for one in product(*parts)]
-
-
-def _as_peak(clauses: list[Clause]) -> list[Clause]:
-    """Inputs that are all below one limit, as one atom on the largest of them."""
-    atoms = [clause[0] for clause in clauses if len(clause) == 1]
-    lone = [a for a in atoms if a.written == EXACT and not a.outputs and len(a.inputs) == 1]
-    kinds = {(atom.inputs[0][1], atom.limit, atom.relation) for atom in lone}
-    if len(lone) < max(2, len(clauses)) or len(kinds) > 1:
-        return clauses
-    ((sign, limit, relation),) = kinds
-    peak = Peak(tuple(atom.inputs[0][0] for atom in lone), sign)
-    return [(Atom((), (), limit, relation, EXACT, peak),)]
+    def _curve(self, number: int) -> float:
+        kind, members = reading.get().curves[number - FIRST_CURVE]
+        if kind == "product":
+            return self.point[members[0]] * self.point[members[1]]
+        values = list(map(self, members))
+        return (
+            sum(map(abs, values)) if kind == 1 else math.hypot(*values) ** (1 + (kind == "square"))
+        )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_float64
+from .curves import as_root, euclidean, refusal, squared, times
 from .expressions import (
     Cases,
     Expression,
@@ -37,11 +38,6 @@ from .symbols import (
 
 Run = Callable[..., Any]
 
-NOT_LINEAR = (
-    "it multiplies or divides by a variable, and only linear rules can be proved. Multiply a "
-    "ratio out, or split the box into several rules, each with a constant factor"
-)
-
 
 def operation(*names: str) -> Callable[[Run], Run]:
     def register(function: Run) -> Run:
@@ -65,7 +61,7 @@ def _each(kind: Any, function: Callable[..., Any], *operands: Symbol) -> Any:
 
 def _factors(value: Any) -> Symbol:
     if isinstance(value, Symbol):
-        raise ValueError(NOT_LINEAR)
+        raise refusal(*as_values(value).listed())
     numbers = as_float64(value, "a constant", infinite=True)
     return Symbol.shaped(numbers.flatten().tolist(), numbers.shape)
 
@@ -216,6 +212,8 @@ def _multiply(_: Run, left: Any, right: Any) -> Values:
         left, right = right, left
     if isinstance(right, Formulas):
         return _where(_, right, left, 0.0)
+    if isinstance(left, Symbol) and isinstance(right, Symbol):
+        return _each(Values, times, as_values(left), as_values(right))
     left, right = (left, right) if isinstance(left, Symbol) else (right, left)
     return _each(Values, scaled, as_values(left), _factors(right))
 
@@ -229,25 +227,39 @@ def _divide(_: Run, left: Any, right: Any) -> Values:
     )
 
 
-@operation("rtruediv pow rpow square prod")
-def _curve(*_: Any, **__: Any) -> None:
-    raise ValueError(NOT_LINEAR)
+@operation("rtruediv rpow prod")
+def _curve(_: Run, value: Any, *__: Any, **___: Any) -> None:
+    raise refusal(*as_values(value).listed())
+
+
+@operation("pow")
+def _power(_: Run, value: Any, exponent: Any) -> Values:
+    def raised(item: Expression, power: float) -> Expression:
+        if power not in (0.5, 1, 2):
+            raise refusal(item)
+        return item if power == 1 else squared(item) if power == 2 else as_root(item)
+
+    return _each(Values, raised, as_values(value), _factors(exponent))
 
 
 @operation("matmul mm mv bmm dot")
 def _product(_: Run, left: Any, right: Any) -> Values:
     """Each result is a row of the left side with a column of the right."""
-    is_right = isinstance(right, Symbol)
-    symbol, factors = (
-        (as_values(right), _factors(left)) if is_right else (as_values(left), _factors(right))
-    )
-    a, b = (factors.places, symbol.places) if is_right else (symbol.places, factors.places)
+    a, b = (as_values(one) if isinstance(one, Symbol) else _factors(one) for one in (left, right))
+    first, second = a, b
+    a, b = a.places, b.places
     try:
         shape = torch.matmul(a.float(), b.float()).shape
     except RuntimeError:
         raise ValueError(f"@ cannot multiply shapes {list(a.shape)} and {list(b.shape)}") from None
     a, b = torch.atleast_2d(a).unsqueeze(-2), (b[None] if b.ndim == 1 else b.mT).unsqueeze(-3)
-    weights, places = torch.broadcast_tensors(*((a, b) if is_right else (b, a)))
+    a, b = torch.broadcast_tensors(a, b)
+    if isinstance(first, Values) and isinstance(second, Values):
+        terms = _each(Values, times, Values(first.items, a), Values(second.items, b))
+        return Values.shaped(_sum(_, terms, -1).listed(), shape)
+    symbol, places, factors, weights = (
+        (second, b, first, a) if isinstance(second, Values) else (first, a, second, b)
+    )
     numbers = torch.tensor(factors.items, dtype=torch.float64, device="cpu")
     return _weighted(symbol, places, numbers[weights], shape)
 
@@ -271,8 +283,10 @@ def _weighted(symbol: Symbol, places: Tensor, weights: Tensor, shape: Sequence[i
 def _any_linear(run: Run, *arguments: Any, **keywords: Any) -> Values:
     """PyTorch's own derivative gives the weights."""
     at = [k for k, argument in enumerate(arguments) if isinstance(argument, Symbol)]
+    if len(at) == 2 and (at == [0, 1] or isinstance(arguments[0], str)):
+        return _bilinear(run, at[1], arguments, keywords)
     if len(at) != 1 or sum(isinstance(argument, Tensor) for argument in arguments) > 2:
-        raise ValueError(NOT_LINEAR)
+        raise ValueError("it takes over two operands at once. Write it in steps")
     symbol, real = as_values(arguments[at[0]]), list(as_real("", arguments))
     with torch.inference_mode(False), torch.enable_grad():
         real = [part.clone() if isinstance(part, Tensor) else part for part in real]
@@ -283,6 +297,18 @@ def _any_linear(run: Run, *arguments: Any, **keywords: Any) -> Values:
     weights = torch.stack(rows).view(len(rows), -1)
     sums = _weighted(symbol, symbol.places.flatten().expand_as(weights), weights, result.shape)
     return _add(run, sums, result.detach())
+
+
+def _bilinear(run: Run, at: int, arguments: Sequence[Any], keywords: Any) -> Values:
+    """The sum, over the elements of one operand, of each times the result for a 1 in its place."""
+    symbol, terms = as_values(arguments[at]), []
+    units = torch.eye(symbol.places.numel(), dtype=torch.float64, device="cpu")
+    for item, unit in zip(symbol.listed(), units):
+        part = _any_linear(
+            run, *arguments[:at], unit.view(symbol.shape), *arguments[at + 1 :], **keywords
+        )
+        terms.append(_each(Values, partial(times, item), part))
+    return _each(Values, total, *terms)
 
 
 @operation("diff")
@@ -410,6 +436,29 @@ def _mean(_: Run, value: Any, *arguments: Any, **keywords: Any) -> Values:
     return Values.shaped([scaled(total(*row), 1 / len(row)) for row in rows], shape)
 
 
+@operation("norm linalg_norm linalg_vector_norm")
+def _norm(run: Run, value: Any, *arguments: Any, **keywords: Any) -> Values:
+    """Of vectors. The trial point tells if PyTorch meant a matrix's."""
+    order = arguments[0] if arguments else keywords.pop("p", keywords.pop("ord", None))
+    if order in (1, math.inf):
+        reduce = _sum if order == 1 else partial(_extreme, Values, True)
+        return reduce(run, _absolute(run, value), *arguments[1:], **keywords)
+    if order not in (None, 2, "fro"):
+        raise ValueError(f"it takes a norm of order {order!r}. The orders are 1, 2 and inf")
+    rows, shape = _rows(as_values(value), *arguments[1:], **keywords)
+    return Values.shaped(list(map(euclidean, rows)), shape)
+
+
+@operation("dist")
+def _distance(run: Run, left: Any, right: Any, p: float = 2) -> Values:
+    return _norm(run, _subtract(run, left, right), p)
+
+
+@operation("hypot")
+def _hypotenuse(_: Run, left: Any, right: Any) -> Values:
+    return _each(Values, lambda *pair: euclidean(pair), as_values(left), as_values(right))
+
+
 def _extreme(
     kind: Any, is_maximum: bool, _: Run, value: Any, *arguments: Any, **keywords: Any
 ) -> Any:
@@ -497,6 +546,8 @@ def _swapped(function: Run) -> Run:
 
 for _names, _function in {
     "rsub": _swapped(_subtract),
+    "square": lambda run, value: _power(run, value, 2),
+    "sqrt": lambda run, value: _power(run, value, 0.5),
     "rmatmul": _swapped(_product),
     "maximum clamp_min": partial(_pairwise, True),
     "minimum clamp_max": partial(_pairwise, False),

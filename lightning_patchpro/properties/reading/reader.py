@@ -1,8 +1,10 @@
 """Runs a rule's function on symbols, and then on real tensors, to see that it means the same."""
 
+import gc
 import math
 import random
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -10,7 +12,8 @@ from torch import Tensor
 
 from ..clauses import ALWAYS, NEVER, Atom, Clause
 from . import operations  # noqa: F401
-from .expressions import MAX_STEPS, Extreme, Multiplier, TrialPoint, steps_left, variable
+from .expressions import MAX_STEPS, STEPS_A_VALUE, Extreme, Reading, TrialPoint, reading, variable
+from .multiplying import Multiplier
 from .symbols import DUNDERS, Values, as_formulas, as_real, claimed_type, trial_point
 
 Shape = tuple[int, ...]
@@ -19,22 +22,67 @@ Layout = Shape | dict[str, Shape] | None
 
 Function = Callable[[Any, Any], Any]
 
+EXPANDS = 14
+
 WALKS, WALK = 2, 6
 """From that many random points, the cross-check crosses up to that many limits each."""
 
+MANY_CLAUSES = 2**15
+"""Beyond, it tries one point. Each operation has been compared with PyTorch's at another."""
 
-def read(function: Function, inputs: Layout, outputs: Shape, margin: float) -> tuple[Clause, ...]:
-    """Raises a ValueError that says what cannot be read."""
-    asked = [torch.float64]
-    clauses = _read(function, inputs, outputs, margin, asked)
+
+def read(
+    function: Function, inputs: Layout, outputs: Shape, margin: float, expands: int = EXPANDS
+) -> tuple[Clause, ...]:
+    """Raises a ValueError that says what cannot be read.
+
+    Args:
+        expands: A sum of up to this many `abs` values is multiplied out into linear atoms, which a
+            bound can prove. A longer one is a norm. Where one way fails, the other is tried.
+    """
+    steps = MAX_STEPS + STEPS_A_VALUE * math.prod(outputs)
+    given, merging = (function, inputs, outputs, margin), Reading(steps, merges=True)
+    try:
+        clauses = _in_both_types(*given, merging)
+    except ValueError as error:
+        with suppress(ValueError):
+            if merging.has_merged:
+                return _in_both_types(*given, Reading(steps, merges=False))
+        raise error
+    if merging.has_merged:
+        sums = (sum(len(n.members) for n in a.norms) for clause in clauses for a in clause)
+        with suppress(ValueError):
+            if max(sums) <= expands:
+                return _in_both_types(*given, Reading(steps, merges=False))
+    return clauses
+
+
+def _in_both_types(
+    function: Function, inputs: Layout, outputs: Shape, margin: float, state: Reading
+) -> tuple[Clause, ...]:
+    asked, fresh = [torch.float64], Reading(state.steps_left, state.merges)
+    clauses = _read(function, inputs, outputs, margin, asked, state)
     if len(asked) > 1:  # one reading serves both types, so it must be right for both
-        other = _read(function, inputs, outputs, margin, [torch.float32])
+        other = _read(function, inputs, outputs, margin, [torch.float32], fresh)
         if _in_float32(clauses) != _in_float32(other):
             raise ValueError(
                 "its limits depend on the type of x or y, as with torch.finfo(y.dtype). Name the "
                 "type, as in torch.finfo(torch.float32).eps"
             )
     return clauses
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """A large rule is millions of small objects, over which the garbage collector would spend half
+    of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def evaluate(function: Function, x: Tensor, y: Tensor) -> bool | None:
@@ -47,7 +95,9 @@ def evaluate(function: Function, x: Tensor, y: Tensor) -> bool | None:
 
 def _in_float32(clauses: Sequence[Clause]) -> list[Any]:
     def rounded(atom: Atom) -> Any:
-        places, weights = zip((None, atom.limit), *atom.outputs, (None, 0.0), *atom.inputs)
+        curves = [(one[:2], one.weight) for one in atom.products]
+        curves += [(list(map(rounded, one.members)), one.weight) for one in atom.norms]
+        places, weights = zip((None, atom.limit), *atom.outputs, (None, 0.0), *atom.inputs, *curves)
         values = torch.tensor(weights, dtype=torch.float32, device="cpu").tolist()
         return places, values, atom.relation
 
@@ -55,11 +105,16 @@ def _in_float32(clauses: Sequence[Clause]) -> list[Any]:
 
 
 def _read(
-    function: Function, inputs: Layout, outputs: Shape, margin: float, dtype: list[torch.dtype]
+    function: Function,
+    inputs: Layout,
+    outputs: Shape,
+    margin: float,
+    dtype: list[torch.dtype],
+    state: Reading,
 ) -> tuple[Clause, ...]:
     counts, chance = (size_of(inputs), math.prod(outputs)), random.Random(0)
     point = [chance.gauss(0, 1) for _ in range(sum(counts))]  # input k is at `~k`
-    tokens = steps_left.set([MAX_STEPS]), trial_point.set(TrialPoint(point))
+    tokens = reading.set(state), trial_point.set(TrialPoint(point))
     claimed = claimed_type.set(dtype)
 
     def symbols(numbers: Sequence[int], shape: Shape) -> Values:
@@ -78,7 +133,7 @@ def _read(
             f"{str(error).rstrip('.')}. help(Rule) lists what x and y can do"
         ) from error
     finally:
-        steps_left.reset(tokens[0])
+        reading.reset(tokens[0])
         trial_point.reset(tokens[1])
         claimed_type.reset(claimed)
     return tuple(clause or NEVER for clause in clauses) or (ALWAYS,)
@@ -153,9 +208,10 @@ def _tensor(values: Sequence[float], shape: Shape) -> Tensor:
 def _cross_check(function: Function, inputs: Layout, outputs: Shape, clauses: list[Clause]) -> None:
     """Each step of a walk crosses the limit that decides the rule, so both sides are tried."""
     chance, count = random.Random(1), size_of(inputs) + math.prod(outputs)
-    for _ in range(WALKS):
+    is_large = len(clauses) > MANY_CLAUSES
+    for _ in range(1 if is_large else WALKS):
         point = [chance.gauss(0, 1) for _ in range(count)]
-        for step in range(WALK):
+        for step in range(1 if is_large else WALK):
             excess, size, atom = _deciding(clauses, point)
 
             def tensors(numbers: Sequence[int], shape: Shape, point: list[float] = point) -> Tensor:
@@ -189,23 +245,28 @@ def _deciding(clauses: list[Clause], point: list[float]) -> tuple[float, float, 
     """The best atom of the worst clause, with its excess and the size of its terms."""
     known: dict[int, tuple[float, float, Atom | None]] = {}
     tops: dict[Any, float] = {}
+    backwards = point[::-1]  # in which input k is at k
 
     def measure(atom: Atom) -> tuple[float, float, Atom | None]:
-        if id(atom) not in known:
-            terms = [w * point[k] for k, w in atom.outputs] + [
-                w * point[~k] for k, w in atom.inputs
-            ]
+        if (number := id(atom)) not in known:
+            atom = atom.tangent(point, backwards)
+            terms = atom.summands(point, backwards)[:-1]
             if (peak := atom.peak) is not None:
                 if (key := (peak, not terms)) not in tops:
                     tops[key] = max(peak.sign * point[k if terms else ~k] for k in peak.members)
                 terms.append(-tops[key] if terms else tops[key])
             excess = sum(terms) - atom.limit
             is_tie = not excess and peak is not None and atom.outputs  # the argmax itself
-            known[id(atom)] = excess + bool(is_tie), sum(map(abs, terms)) + abs(atom.limit), atom
-        return known[id(atom)]
+            known[number] = excess + bool(is_tie), sum(map(abs, terms)) + abs(atom.limit), atom
+        return known[number]
 
     def first(one: tuple[float, float, Atom | None]) -> float:
         return one[0]
 
-    each = (min(map(measure, clause), key=first, default=(1.0, 0.0, None)) for clause in clauses)
+    def best(clause: Clause) -> tuple[float, float, Atom | None]:
+        if len(clause) == 1:
+            return measure(clause[0])
+        return min(map(measure, clause), key=first, default=(1.0, 0.0, None))
+
+    each = map(best, clauses)
     return max(each, key=first, default=(-1.0, 0.0, None))

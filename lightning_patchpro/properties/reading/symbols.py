@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_float64
-from .expressions import Cases, Expression, Extreme, TrialPoint, constant, losing
+from .curves import BY_NAME
+from .expressions import Cases, Expression, Extreme, TrialPoint, constant, losing, names_outputs
 
 OPERATIONS: dict[str, Callable[..., Any]] = {}
 """By the name of the method, or of the function in `torch`. `operations.py` fills it."""
@@ -152,6 +153,9 @@ for _name in OPERATORS:
 def _checked(name: str, on_tensors: Callable[..., Any], args: Any, kwargs: Any) -> Any:
     name = name.strip("_") if name.endswith("__") else name
     if name not in OPERATIONS:
+        items = (item for one in args if isinstance(one, Symbol) for item in one.listed())
+        if not any(map(names_outputs, items)):
+            raise ValueError(f"it takes {name} of an input, which is not linear. {BY_NAME}")
         raise ValueError(
             f"{name} is not linear, or is not read. help(Rule) lists what x and y can do. Move a "
             "curve to the constant's side: sigmoid(y) < 0.3 is y < log(0.3 / 0.7)"

@@ -127,6 +127,11 @@ class OnnxTensor:
     def __bool__(self) -> bool:
         raise TypeError("A symbol has no truth value. Branch through `portable.if_any`.")
 
+    @property
+    def mT(self) -> "OnnxTensor":
+        """Of three axes."""
+        return self.node("Transpose", self, perm=[0, 2, 1])
+
     def detach(self) -> "OnnxTensor":
         return self
 
