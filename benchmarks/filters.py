@@ -35,7 +35,9 @@ class Job(NamedTuple):
 
 
 def by_daqp(y: np.ndarray, G: np.ndarray, h: np.ndarray) -> np.ndarray | None:
-    point, _, flag, _ = daqp.solve(np.eye(len(y)), -y, G, h, np.full(len(h), -FREE), primal_tol=1e-9)
+    point, _, flag, _ = daqp.solve(
+        np.eye(len(y)), -y, G, h, np.full(len(h), -FREE), primal_tol=1e-9
+    )
     return point if flag > 0 else None
 
 
@@ -44,7 +46,9 @@ def by_clarabel(y: np.ndarray, A: np.ndarray, b: np.ndarray, cones: list) -> np.
     settings, more = clarabel.DefaultSettings(), np.zeros(A.shape[1] - len(y))
     settings.verbose = False
     hessian = sparse.diags(np.r_[np.ones(len(y)), more], format="csc")
-    found = clarabel.DefaultSolver(hessian, np.r_[-y, more], sparse.csc_matrix(A), b, cones, settings).solve()
+    found = clarabel.DefaultSolver(
+        hessian, np.r_[-y, more], sparse.csc_matrix(A), b, cones, settings
+    ).solve()
     return np.array(found.x[: len(y)]) if str(found.status).endswith("Solved") else None
 
 
@@ -120,7 +124,7 @@ def beside_solver(job: Job) -> Row:
 
 
 def under_priorities(size: int, rows: int, with_ball: bool = False) -> Row:
-    """A barrier wins over a rate limit. The solver is asked if a little more room than that is left."""
+    """A barrier wins over a rate limit. The solver is asked for 1e-4 more room."""
     eye, zeros = np.eye(size), np.zeros((1, size))
     rules = [
         Rule(lambda x, y: x["G"] @ y <= x["h"], lower={"h": 0}),
@@ -148,9 +152,24 @@ def change(record: Record) -> None:
     torch.manual_seed(0)
     for size in (2, 4, 10, 30):
         for how in FACES:
-            record.row("change", f"{how}, {size}", lambda *a: beside_solver(barrier(*a)), how, size, max(4, 2 * size), 1024)
+            record.row(
+                "change",
+                f"{how}, {size}",
+                lambda *a: beside_solver(barrier(*a)),
+                how,
+                size,
+                max(4, 2 * size),
+                1024,
+            )
         for how in NORMS:
-            record.row("change: norms", f"{how}, {size}", lambda *a: beside_solver(norm(*a)), how, size, 1024)
+            record.row(
+                "change: norms",
+                f"{how}, {size}",
+                lambda *a: beside_solver(norm(*a)),
+                how,
+                size,
+                1024,
+            )
         for with_ball in (False, True):
             key = f"{size}{', with a ball' * with_ball}"
             record.row("change: priorities", key, under_priorities, size, 1024, with_ball)
@@ -165,11 +184,16 @@ def exported(size: int, count: int) -> Row:
         session = onnxruntime.InferenceSession(f"{folder}/filter.onnx", options)
     feed = {name: part.numpy() for name, part in {"y": y, **(x or {})}.items()}
     rows = [{name: part[k : k + 1] for name, part in feed.items()} for k in range(200)]
-    alone, together = medians(lambda: [session.run(None, row) for row in rows], lambda: session.run(None, feed))
+    alone, together = medians(
+        lambda: [session.run(None, row) for row in rows], lambda: session.run(None, feed)
+    )
     least = (torch.tensor(np.array(solved(job))) - y).norm(dim=1)
     served = torch.from_numpy(session.run(None, feed)[0])
     assert guard.meets(served, x=x).all()
-    times = {"ms, one row": 1000 * alone / len(rows), "ms a row, of 1,024": 1000 * together / len(y)}
+    times = {
+        "ms, one row": 1000 * alone / len(rows),
+        "ms a row, of 1,024": 1000 * together / len(y),
+    }
     return {**times, **{k: f"{v:.5f}" for k, v in ratios(served, y, least).items()}}
 
 
@@ -187,7 +211,9 @@ def dc3_row(steps: int = 1500) -> Row:
     start = time.perf_counter()
     guard = Guard(Rule(lambda x, y: (A @ y == x).all() & (G @ y <= h).all(), -1, 1), 100, 50)
     made = time.perf_counter() - start
-    model = nn.Sequential(nn.Linear(50, 200), nn.ReLU(), nn.Linear(200, 200), nn.ReLU(), nn.Linear(200, 100))
+    model = nn.Sequential(
+        nn.Linear(50, 200), nn.ReLU(), nn.Linear(200, 200), nn.ReLU(), nn.Linear(200, 100)
+    )
     optimizer = torch.optim.Adam(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, total_steps=steps)
 

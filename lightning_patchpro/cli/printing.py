@@ -9,7 +9,7 @@ from ..verification.certificate import Certificate
 def finish(
     certificate: Certificate, problems: list[str], lines: list[str], as_json: bool, **more: Any
 ) -> int:
-    passed = bool(certificate.proved.all()) and not problems
+    passed = set(certificate.status) <= {"proved", "checked"} and not problems
     content = (
         {"ok": passed, **certificate.to_dict(), "problems": problems, **more} if as_json else None
     )

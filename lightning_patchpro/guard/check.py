@@ -286,9 +286,8 @@ class Clauses:
 
     def _lengths(self, outputs: Tensor, rhs: RightSide) -> Tensor:
         assert self.norms is not None and rhs.members is not None
-        return self.norms.lengths(
-            self.members.verdicts.least - self.members.slack(outputs, rhs.members)
-        )
+        slack = self.members.slack(outputs, rhs.members)
+        return self.norms.lengths(self.members.verdicts.least - slack)
 
     def per_clause(self, values: Tensor) -> Tensor:
         """The largest of each clause's faces."""

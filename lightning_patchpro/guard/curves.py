@@ -1,4 +1,4 @@
-"""The check's terms for products and norms. `properties/inequalities.py` says why they are sound."""
+"""The check's terms for products and norms. `properties/inequalities.py` derives them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

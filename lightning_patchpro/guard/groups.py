@@ -119,7 +119,11 @@ def gated(
         elif not any(f.bound > f.least and not (f.outputs or f.inputs or f.peak) for f in forms):
             gate = tuple(f for f in forms if not f.outputs and (f.inputs or f.peak))
             own = tuple(f for f in forms if f.outputs)
-            result.append(GatedClause(own, Gate(gate, condition) if gate else ungated, priority=clause[0].priority))
+            result.append(
+                GatedClause(
+                    own, Gate(gate, condition) if gate else ungated, priority=clause[0].priority
+                )
+            )
     return result
 
 
@@ -224,7 +228,9 @@ def by_pattern(
     ranges: dict[Hashable, list[Group]] = {}
     for outputs, clauses in groups:
         atoms, key = [clause.atoms[0] for clause in clauses], None
-        if len(outputs) == 1 and all(c[1:] == (NO_GATE, False, None) and len(c.atoms) == 1 for c in clauses):
+        if len(outputs) == 1 and all(
+            c[1:] == (NO_GATE, False, None) and len(c.atoms) == 1 for c in clauses
+        ):
             key = tuple([(atom.outputs[0][1:], atom[1:]) for atom in atoms])
         if key in ranges:
             ranges[key].append(Group(outputs, atoms, ranges[key][0].gates))

@@ -65,7 +65,7 @@ class Part:
     def met(
         self, rows: Tensor, right_sides: Sequence[RightSide], *, of_all: bool = False
     ) -> Tensor:
-        """`[rows, 1]`: 1 where the check passes. With `of_all`, that of rules with a priority too."""
+        """`[rows, 1]`: 1 where the check passes. With `of_all`, for priorities too."""
         rows = rows.detach()
         each = [
             one.worst(one.passing(rows, rhs), rhs, of_all=of_all)

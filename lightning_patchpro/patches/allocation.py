@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from ..base.digest import digest, state_of
 from ..guard.anchors.anchors import Anchors
 from ..guard.enforcer import Proofs
-from ..guard.plan import Style
 from ..guard.planner import Planner
 from ..portable import moved
 from ..properties.box_index import BoxIndex
@@ -81,6 +80,7 @@ class Allocated(Derived):
         super().__init__()
         self.patching: LabelPatches = LabelPatches(repair) if earlier is None else earlier.patching
         self.space, self.served_by = repair.base.space, repair.served_by
+        self.style = repair.style
         for name in self.FIELDS:
             self.register_buffer(name, tensors[name].to(repair.device))
         # Only a proof needs a seal, and automatic mode would pay for one at every arrival.
@@ -110,7 +110,7 @@ class Allocated(Derived):
         value = nn.functional.one_hot(label, space.classes).float()
         value = value if space.size > 1 else (space.threshold or 0) + value[:, 1:] - 0.5
         anchors = Anchors.constant(torch.arange(len(self), device="cpu"), value, proved)
-        planner, proofs = Planner(regions, None, space, Style()), Proofs(proved, proved)
+        planner, proofs = Planner(regions, None, space, self.style), Proofs(proved, proved)
         enforcer = self.served_by(planner, anchors, proofs, by_patch)
         return moved(enforcer, self.label.device)
 

@@ -1,7 +1,7 @@
 """The parts of a repair, shared by training, proof and serving."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -100,6 +100,7 @@ class Repair(Derived):
     Attributes:
         fallback: Whether an anchor may carry a proof.
         served_by: The class of its enforcer, which is another for a repair from format 1.
+        scale: For each output, the size of a change that counts as 1.
     """
 
     def __init__(
@@ -112,10 +113,12 @@ class Repair(Derived):
         *,
         fallback: bool,
         served_by: type[PatchEnforcer] = PatchEnforcer,
+        scale: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         self.base, self.regions, self.patching, self.anchors = base, regions, patching, anchors
         self.boxes, self.fallback, self.served_by = boxes, fallback, served_by
+        self.style = Style(scale=scale)
         regions.holds_ids = base.looks_up
 
     @property
@@ -138,7 +141,7 @@ class Repair(Derived):
         if self.device.type != "cpu":
             regions, anchors = copy.deepcopy(regions).cpu(), copy.deepcopy(anchors).cpu()
             overlaps = Overlaps(*(part.cpu() for part in overlaps))
-        return AnchorProver(Planner(regions, overlaps, self.base.space, Style()), anchors)
+        return AnchorProver(Planner(regions, overlaps, self.base.space, self.style), anchors)
 
     def input_boxes(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
         """The corners of the goals that the boxes belong to."""

@@ -159,7 +159,19 @@ def _exact(atom: Atom, dtype: torch.dtype) -> Inequality:
     own, given = (tuple([(k, weight, 0.0) for k, weight in side]) for side in (outputs, inputs))
     bound = _at_most(limit, dtype) if relation == "<=" else _nearest(limit, dtype)
     is_strict, is_equality = relation == "<", relation == "=="
-    return Inequality(own, given, bound, 0.0, not is_strict, False, is_equality, peak, limit, is_strict, priority=atom.priority)
+    return Inequality(
+        own,
+        given,
+        bound,
+        0.0,
+        not is_strict,
+        False,
+        is_equality,
+        peak,
+        limit,
+        is_strict,
+        priority=atom.priority,
+    )
 
 
 def _curved(plain: Inequality, atom: Atom, share: float, dtype: torch.dtype) -> Inequality:

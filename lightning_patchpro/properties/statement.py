@@ -46,7 +46,11 @@ class Statement:
     @cached_property
     def compared_inputs(self) -> list[int]:
         """Those that share an atom with an output."""
-        moving = () if not self.named_inputs else (atom for atom in self.atoms if atom.outputs or atom.is_curved)
+        moving = (
+            ()
+            if not self.named_inputs
+            else (atom for atom in self.atoms if atom.outputs or atom.is_curved)
+        )
         return sorted({k for atom in moving for k in atom.named_inputs()})
 
     @cached_property
@@ -133,7 +137,9 @@ class Statement:
             return (NEVER,), 1
         strict, needed = {}, 0.0
         if all(atom.written == EXACT and atom.relation != "==" for atom in self.atoms):
-            return tuple(tuple(Atom(*atom[:3]) for atom in clause) for clause in self.clauses), terms
+            return tuple(
+                tuple(Atom(*atom[:3]) for atom in clause) for clause in self.clauses
+            ), terms
         for atom in self.atoms:
             form = inequality(atom, torch.float32)
             shares = [s / abs(w) if w else math.inf for _, w, s in form.outputs + form.inputs]

@@ -17,6 +17,7 @@ from ..patches.boxes import Boxes
 from ..patches.dose import PatchEnforcer
 from ..patches.patches import PatchBank
 from ..patches.repair import RegionPatches, Repair, goals
+from ..properties.arguments import as_scale
 from ..properties.overlaps import Overlaps
 from ..properties.regions import Regions
 from ..properties.sampling import finite_part
@@ -62,7 +63,14 @@ def lay_out(
     if options.dose == "full" and len(regions.fade):
         raise ValueError('Only the default dose can fade. Leave out fade, or dose="full".')
     overlaps = Overlaps.of(regions)
-    anchors = _anchors(base, regions, overlaps, earlier)
+    if ranked := regions.ranked():
+        raise ValueError(
+            f"{regions.title(ranked[0])} has a priority, so it cannot be proved, and no patch can "
+            "be trained for it. Put all the rules in a Guard, and attach that to the model."
+        )
+    scale = old and old.style.scale
+    scale = scale if options.scale is None else as_scale(options.scale, base.space.shape)
+    anchors = _anchors(base, regions, overlaps, earlier, Style(scale=scale))
     boxes = _worth_bounding(base, regions, overlaps, anchors)
     if old is not None:  # what it already has stays, bisected as it is
         pair, kept = boxes.region * len(regions) + boxes.target, old.boxes
@@ -84,6 +92,7 @@ def lay_out(
         anchors,
         old.boxes + boxes if old else boxes,
         fallback=options.falls_back,
+        scale=scale,
     )
     repair.overlaps = overlaps
     return repair
@@ -93,20 +102,22 @@ def ready_to_train(record: RepairRecord, options: Options) -> None:
     """Give the repair from a checkpoint this fit's fallback, and anchors if it is in format 1."""
     repair = record.repair
     if repair.served_by is not PatchEnforcer:
-        repair.anchors = _anchors(repair.base, repair.regions, repair.overlaps, record)
+        repair.anchors = _anchors(
+            repair.base, repair.regions, repair.overlaps, record, repair.style
+        )
         repair.forget()
     repair.served_by, repair.fallback = PatchEnforcer, options.falls_back
 
 
 def _anchors(
-    base: Base, regions: Regions, overlaps: Overlaps, earlier: RepairRecord | None
+    base: Base, regions: Regions, overlaps: Overlaps, earlier: RepairRecord | None, style: Style
 ) -> Anchors:
     settled = torch.zeros(len(regions), dtype=torch.bool, device="cpu")
     device = regions.lower.device
     if earlier is not None and earlier.certificate is not None:
         settled[: len(earlier.certificate)] = earlier.certificate.proved
     on_cpu = Overlaps(*(part.cpu() for part in overlaps))
-    anchors = find_anchors(Planner(regions.cpu(), on_cpu, base.space, Style()), settled)
+    anchors = find_anchors(Planner(regions.cpu(), on_cpu, base.space, style), settled)
     regions.to(device)
     return anchors.to(device)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
 from ..patches.dose import Dose, check_dose
-from ..properties.arguments import as_radius, check_count
+from ..properties.arguments import as_float64, as_radius, check_count
 
 
 class Sampling(TypedDict):
@@ -54,6 +54,7 @@ class Options:
     sampling: Any = None
     fallback: bool = True
     output: int | str | None = None
+    scale: Any = None
 
     @property
     def falls_back(self) -> bool:
@@ -62,6 +63,8 @@ class Options:
 
     def __post_init__(self) -> None:
         check_dose(self.dose)
+        if self.scale is not None:  # a checkpoint holds it as plain numbers
+            self.scale = as_float64(self.scale, "scale").tolist()
         if not isinstance(self.patch_widths, Iterable):
             raise ValueError(
                 f"patch_widths must be a list such as [50, 50], but got {self.patch_widths!r}."

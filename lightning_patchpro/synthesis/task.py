@@ -172,6 +172,8 @@ def _check_same_task(run: PatchTraining, record: RepairRecord) -> None:
             f"The checkpoint was made for other properties ({len(theirs.regions)} there, "
             f"{len(mine.regions)} here). Pass the same ones, or none; to add some, use start_from."
         )
+    if mine.style.scale not in (None, theirs.style.scale):
+        raise ValueError("The checkpoint was made with another scale. Pass the same one, or none.")
     there, here = (
         (r.base.feature_layer, r.patching.clamps, len(r.patching.patches), r.patching.patches.sizes)
         for r in (theirs, mine)

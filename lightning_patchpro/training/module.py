@@ -12,6 +12,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from ..bounds.precision import float32_by_default
 from ..patches.dose import Dose
+from ..properties.arguments import Numbers
 from ..properties.definitions import Property
 from ..serving.export.onnx_file import export_onnx
 from ..serving.network import RepairedNetwork
@@ -48,6 +49,7 @@ class PatchRepairHooks(EvaluationHooks):
         fallback: Let an anchor carry the proof where a patch cannot. Without it, and with the
             full dose or unclamped features, a proof is the paper's patch or nothing.
         output: The tensor to repair, if the model returns several: an index or a key.
+        scale: For each output, the size of a change that counts as 1, as for a `Guard`.
         feature_layer: Put the patch behind this module's input, in a network too large to bound.
             `"auto"` is the last linear layer.
         max_iterations: How many rounds of bisection to allow (the paper's M).
@@ -79,6 +81,7 @@ class PatchRepairHooks(EvaluationHooks):
         dose: Dose = "minimal",
         fallback: bool = True,
         output: int | str | None = None,
+        scale: Numbers | None = None,
         feature_layer: str | None = None,
         max_iterations: int = 25,
         epochs_per_iteration: int = 10,
@@ -107,6 +110,7 @@ class PatchRepairHooks(EvaluationHooks):
             sampling,
             fallback,
             output,
+            scale,
         )
         self._settings = check_settings(evaluation)
         for name, make in (("optimizer", optimizer), ("lr_scheduler", lr_scheduler)):

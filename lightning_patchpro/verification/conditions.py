@@ -60,8 +60,8 @@ class ConditionKind(BoxKind):
     def obstacles(self, graph: Graph) -> dict[int, str]:
         beyond = self.regions.beyond_bounds().nonzero()[:, 0].tolist()
         why = (
-            "it has an equality, a norm, a product with an input or the like, which no bound proves. "
-            "Loosen it to linear limits, or keep it with a Guard."
+            "it has an equality, a norm, a product with an input or the like, which no bound "
+            "proves. Loosen it to linear limits, or keep it with a Guard."
         )
         return dict.fromkeys(beyond, why) | super().obstacles(graph)
 

@@ -7,11 +7,12 @@ import onnxruntime
 import pytest
 import torch
 import tract
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from torch import inf, nan
 
 from lightning_patchpro import Guard, LocalRobustness, Rule
+from tests.guard import test_filters as filters
 from tests.helpers import fit, linear
 from tests.serving.test_static import (
     RULES,
@@ -137,6 +138,34 @@ def test_a_guard_of_each_kind(kind):
     x[::5] -= 1
     forms = [False] if kind == "sparse polytope" else [True, False]  # static is slow to load
     check_guard(Guard(rule, outputs, inputs), 2 * torch.randn(40, *outputs), x, forms)
+
+
+FILTERS = {
+    "barrier": Rule(
+        lambda x, y: (x[:4].view(2, 2) @ y <= x[4:]) & (abs(y) <= 1), [-inf] * 4 + [0, 0]
+    ),
+    "cone": Rule(lambda x, y: (y[:1] - x[0]).norm() <= 0.5 * y[1], [-9] * 6, 9),
+    "mask": [Rule(lambda x, y: x[:2] @ y == x[2], priority=1), Rule(lambda x, y: y.norm() <= 9)],
+}
+
+
+@pytest.mark.parametrize("kind", FILTERS)
+def test_a_filter_of_each_kind(kind):
+    x = torch.randn(40, 6)
+    x[:, 4:] = x[:, 4:].abs()
+    check_guard(Guard(FILTERS[kind], 2, 6), 2 * torch.randn(40, 2), x, tolerance=2e-2)
+
+
+@settings(max_examples=8, phases=[Phase.generate])
+@given(filters.drawn_rules, st.integers(0, 10**6))
+def test_drawn_filters_hold_in_exact_arithmetic(drawn, seed):
+    torch.manual_seed(seed)
+    guard, (x, y) = filters.guard_of(drawn), filters.rows(30)
+    y[15:] = filters.at_the_edge(guard, y, x)[15:]
+    is_small = all(priority is None for _, _, priority, _ in drawn)  # or it is slow to load
+    for runtime, call in sessions(guard, [False, True][: 1 + is_small]):
+        served = call(y=y, **x)
+        assert not filters.faults(drawn, x, served, guard.meets(served, x=x)), runtime
 
 
 @pytest.mark.parametrize("kind", repairs())

@@ -134,7 +134,7 @@ class ConstraintSet:
         self, anchor: AffineAnchor, lower: Tensor, upper: Tensor
     ) -> tuple[Flat, Tensor, Tensor]:
         """The terms on outputs and their spreads, with the products among them; and `[3, atoms]`,
-        what else the curves add to the left side, to its size, and to the terms that may be positive.
+        what else the curves add to the left side, to its size, and to the terms that can rise.
 
         A factor x in `middle +- radius` makes `w * x * v` the term `w * middle * v`, plus at most
         `|w| * radius * |v|`. A norm is at most that of bounds on its members, with the check's

@@ -43,7 +43,7 @@ def with_tangents(
 
 
 def necessary(face: BoxedAtom, zeros: np.ndarray, dtype: torch.dtype) -> list[BoxedAtom]:
-    """Linear atoms that follow from it at the middle of its box: no member is longer than a norm."""
+    """Linear atoms that follow from it at its box's middle: no member is longer than a norm."""
     atom = face.atom.source
     assert atom is not None
     found, middle = [atom._replace(norms=())], _middle(face)

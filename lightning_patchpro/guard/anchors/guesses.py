@@ -84,7 +84,8 @@ def copies(clauses: Sequence[GatedClause]) -> Solution:
 
 def least_squares(clauses: Clauses, unit: float, *, vast: bool) -> Iterator[Solution]:
     """For equalities on inputs: their pseudo-inverse gives the slopes, so that only the constant is
-    left for a programme. With `vast`, that lies far inside the inequalities: see `along_null_space`.
+    left for a programme. With `vast`, that lies far inside the inequalities, for the reason
+    that `along_null_space` gives.
     """
     equal = [clause[0] for clause in clauses if len(clause) == 1 and clause[0].atom.is_equality]
     faces = [face for clause in clauses for face in clause]

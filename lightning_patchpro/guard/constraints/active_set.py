@@ -8,7 +8,8 @@ A norm is the maximum of its tangents, so a violated one offers its tangent at d
 
 Where a face can be neither reached nor made room for, it and the active faces that oppose it
 contradict each other. The lowest priority among those gives way, by the least that this proves
-necessary. The active faces follow, or if one would then pull, the search starts again. Higher priorities go first, so theirs is settled by then.
+necessary. The active faces follow, or if one would then pull, the search starts again.
+Higher priorities go first, so theirs is settled by then.
 
 A vector here is a matrix of one row, `[rows, 1, length]`.
 """
@@ -124,7 +125,7 @@ class ActiveSet:
         self.noise = 16 * unit(levels.dtype)
         # Tangents only approach a Euclidean norm, and all but the last digits are quickly had.
         is_round = table is not None and bool(table.is_root.any())
-        self.tolerance = (2.0**-15 if is_round else 2 * self.noise) / size**0.5
+        self.tolerance = (self.noise**0.75 if is_round else 2 * self.noise) / size**0.5
         self.beyond = 2.0**-7 if is_round else 2.0**-12
 
     def __call__(self, given: Halfspaces, like: Tensor, steps: int, dynamic: bool) -> State:
@@ -200,7 +201,9 @@ class ActiveSet:
             shift = (loosened - state.loosened).gather(2, faces) @ inverse.mT
             multipliers = multipliers + (multiplier * shares - shift @ inverse).where(gives, 0.0)
             kept = (multipliers.amin(2, keepdim=True) >= 0.0).to(move.dtype)
-            move, on, multipliers, inverse = (t * kept for t in (move + shift, on, multipliers, inverse))
+            move, on, multipliers, inverse = (
+                t * kept for t in (move + shift, on, multipliers, inverse)
+            )
             is_stuck = is_stuck & ~gives
 
         goes_on, excess = acts & ~adds, (excess - length * square).maximum(excess * self.noise)

@@ -17,7 +17,15 @@ from .polytope import MOST_COMBINATIONS, General, Guide, combinations
 from .projector import Projector, SparseProjector
 from .ranges import Range
 
-KINDS: list[type[ConstraintKind]] = [Convex, Range, Isotonic, Knapsack, SparseProjector, Projector, Decisions]
+KINDS: list[type[ConstraintKind]] = [
+    Convex,
+    Range,
+    Isotonic,
+    Knapsack,
+    SparseProjector,
+    Projector,
+    Decisions,
+]
 """The first that fits serves a group. What none fits is searched, or is a `General` polytope."""
 
 MOST_RIVALS = 2**18

@@ -121,10 +121,18 @@ class SparseProjector(Projector):
         unit = gram.diagonal().rsqrt()
         root, failed = torch.linalg.cholesky_ex(gram.mul_(unit).mul_(unit[:, None]))
         is_regular = not failed and root.diagonal().min() > 1e-5  # or some follow from others
-        inverse = root.cholesky_inverse() if is_regular else torch.linalg.pinv(gram, rtol=1e-10, hermitian=True)
+        inverse = (
+            root.cholesky_inverse()
+            if is_regular
+            else torch.linalg.pinv(gram, rtol=1e-10, hermitian=True)
+        )
         self.inverse = inverse.mul_(unit).mul_(unit[:, None]).to(dtype)
-        self.forward = Sums([tuple((k, w, 0.0) for k, w in terms) for terms in found], None, dtype, trees=True)
-        self.sizes = Sums([tuple((k, share * abs(w), 0.0) for k, w in terms) for terms in found], None, dtype)
+        self.forward = Sums(
+            [tuple((k, w, 0.0) for k, w in terms) for terms in found], None, dtype, trees=True
+        )
+        self.sizes = Sums(
+            [tuple((k, share * abs(w), 0.0) for k, w in terms) for terms in found], None, dtype
+        )
         self.back = Sums(list(map(tuple, columns)), None, dtype)
         self.size = self.forward.size + self.back.size
 

@@ -176,7 +176,9 @@ def related(difference: Expression, relation: str) -> Expression:
     """The formula that a difference is below zero, or at most zero."""
 
     def change(one: LinearForm) -> LinearForm:  # `replace` would take five times as long
-        return LinearForm(one.weights, one.constant, one.sizes, one.offset, one.steps, relation, one.peak)
+        return LinearForm(
+            one.weights, one.constant, one.sizes, one.offset, one.steps, relation, one.peak
+        )
 
     return _mapped(difference, change, False)
 
@@ -186,7 +188,9 @@ def total(*terms: Expression) -> Expression:
         a, b = (b, a) if b.sizes else (a, b)
         if a.sizes and not b.sizes:  # one value and a constant, as most atoms of a large rule are
             steps = max(a.steps, b.steps) + 1 if b.offset else a.steps
-            return LinearForm(a.weights, a.constant + b.constant, a.sizes, a.offset + b.offset, steps)
+            return LinearForm(
+                a.weights, a.constant + b.constant, a.sizes, a.offset + b.offset, steps
+            )
     terms = tuple(t for t in terms if not isinstance(t, LinearForm) or t.sizes or t.offset)
     terms = _merged(terms)
     result, plain = constant(0.0), [term for term in terms if isinstance(term, LinearForm)]

@@ -440,6 +440,7 @@ def _mean(_: Run, value: Any, *arguments: Any, **keywords: Any) -> Values:
 def _norm(run: Run, value: Any, *arguments: Any, **keywords: Any) -> Values:
     """Of vectors. The trial point tells if PyTorch meant a matrix's."""
     order = arguments[0] if arguments else keywords.pop("p", keywords.pop("ord", None))
+    keywords = {name: given for name, given in keywords.items() if given is not None}
     if order in (1, math.inf):
         reduce = _sum if order == 1 else partial(_extreme, Values, True)
         return reduce(run, _absolute(run, value), *arguments[1:], **keywords)

@@ -40,6 +40,9 @@ def _binary(op_type: str, *, swapped: bool = False, compares: bool = False) -> A
 
 def _reduction(op_type: str) -> Any:
     def method(self: "OnnxTensor", dim: int, keepdim: bool = False) -> "OnnxTensor":
+        if dim > 1 and not keepdim:
+            # OpenVINO fuses a later product with a vector into such a node, and loses rows by it.
+            return self.node(op_type, self, [dim], keepdims=1).squeeze(dim)
         return self.node(op_type, self, [dim], keepdims=int(keepdim))
 
     return method

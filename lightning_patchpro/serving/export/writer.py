@@ -23,10 +23,17 @@ class Writer:
         self.count, self.may_be_empty = 0, True
         self._constants: dict[Any, tuple[str, Tensor]] = {}
         self._stored: set[str] = set()
+        self._written: dict[tuple[str, ...], str] = {}
 
     def __call__(self, op_type: str, /, *inputs: Any, **attributes: Any) -> str:
         """A node with one output. Inputs are names, tensors, numbers or lists of numbers."""
-        return self.node(op_type, inputs, 1, **attributes)[0]
+        if not self.may_be_empty or op_type == "Identity":  # in a branch; or meant as a copy
+            return self.node(op_type, inputs, 1, **attributes)[0]
+        # A node that stands twice is written once. tract can break as it merges the two itself.
+        names = [value if isinstance(value, str) else self.constant(value) for value in inputs]
+        if (key := (op_type, *names, repr(attributes))) not in self._written:
+            self._written[key] = self.node(op_type, names, 1, **attributes)[0]
+        return self._written[key]
 
     def node(
         self, op_type: str, inputs: Sequence[Any], outputs: int, **attributes: Any

@@ -21,6 +21,7 @@ from ...patches.dose import PatchEnforcer, check_dose
 from ...patches.format1 import LineEnforcer
 from ...patches.patches import PatchBank
 from ...patches.repair import RegionPatches, Repair
+from ...properties.arguments import as_scale
 from ...properties.conditions import Conditions
 from ...properties.outputs import OutputSpace
 from ...properties.regions import Regions
@@ -65,6 +66,7 @@ def pack(record: RepairRecord) -> tuple[Manifest, Tensors]:
         "feature_layer": base.feature_layer,
         "clamp_features": repair.patching.clamps,
         "fallback": repair.fallback,
+        "scale": repair.style.scale,
         "projects": repair.served_by is PatchEnforcer,
         "no_anchor": sorted((k, why.text) for k, why in repair.anchors.reasons.items()),
         "dose": record.dose,
@@ -363,6 +365,7 @@ def _unpack(manifest: Manifest, tensors: Tensors, model: nn.Module, what: str) -
         Boxes(**_group(tensors, "boxes.", device)),
         fallback=bool(manifest["fallback"]),
         served_by=PatchEnforcer if manifest["projects"] else LineEnforcer,
+        scale=manifest.get("scale") and as_scale(manifest["scale"], (base.outputs,)),
     )
     allocated, certificate = _group(tensors, "allocated.", device), manifest["certificate"]
     # A graph that differs in a way that the probe cannot see is proved again.

@@ -58,12 +58,13 @@ class Data(NamedTuple):
         return Data(self.features.to(device), self.before.to(device), labels)
 
 
-def read_data(batches: Iterable[tuple[Inputs, Any]], tail: Tail) -> Data:
-    """One pass of the model. Only the features are kept, and labels if all are whole numbers."""
+def read_data(batches: Iterable[tuple[Inputs, Any]], tail: Tail, most: int) -> Data:
+    """One pass of the model, on `most` rows at a time. Only the features are kept, and labels if
+    all are whole numbers."""
     features, outputs, labels, kept = [], [], [], 0
     for inputs, given in batches:
         rows = Rows.of([inputs]).to(tail.target.device)
-        for _, run in rows.batches(4 * batch_size(rows.width)):
+        for _, run in rows.batches(min(most, 4 * batch_size(rows.width))):
             own, output = tail.split(run)
             features.append(own), outputs.append(output)  # type: ignore[func-returns-value]
             kept += sum(part.numel() for part in tensors_of(own)) + output.numel()

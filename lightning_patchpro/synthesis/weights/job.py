@@ -38,6 +38,9 @@ from .trainable import Trainable, weights_of
 PACE, LONG = 2e10, 60
 """A fit says what it will cost if that is over `LONG` seconds, at `PACE` multiply-adds each."""
 
+BATCH_WORK = 2**36
+"""The multiply-adds of one batch through the whole model, which its memory follows."""
+
 _say = logging.getLogger("lightning_patchpro").warning
 
 
@@ -153,7 +156,10 @@ class Job:
         self.examples = self.examples and self.examples.to(device)
 
     def features_of(self, rows: Rows) -> Rows:
-        return rows.mapped(lambda inputs: self.tail.split(inputs)[0], 2 * batch_size(rows.width))
+        return rows.mapped(
+            lambda inputs: self.tail.split(inputs)[0],
+            min(self.most_rows, 2 * batch_size(rows.width)),
+        )
 
     def _as_given(self, inputs: Inputs) -> Inputs:
         if not self.target.has_base:
@@ -172,6 +178,7 @@ class Job:
                 f"The model rejects row 0 of data, of shape {shapes}. Give the data in the form of "
                 f"the examples. It said: {error}"
             ) from error
+        self.most_rows = max(8, BATCH_WORK // max(1, sum(run.work for run in runs)))
         self.notes = refusals.frozen_weights(model)
         for note in self.notes:
             warnings.warn(note, stacklevel=6)
@@ -193,7 +200,9 @@ class Job:
         def read(batches: Iterator[Any]) -> Data:
             self.examples = self.example_kind and self.features_of(self.example_kind.rows)
             return read_data(
-                ((self._as_given(x), y) for x, y in chain([first], batches)), self.tail
+                ((self._as_given(x), y) for x, y in chain([first], batches)),
+                self.tail,
+                self.most_rows,
             )
 
         try:
