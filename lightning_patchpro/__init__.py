@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from .formats.network import read_network
     from .formats.vnnlib.reader import read_vnnlib
     from .properties.definitions import LocalRobustness, SafetyProperty
+    from .properties.domain import Domain
     from .properties.examples import Examples
-    from .properties.monotone import Monotone
+    from .properties.relations import Monotone, Sensitivity
     from .properties.rule import Rule
     from .serving.guard import Guard
     from .serving.network import RepairedNetwork
@@ -33,6 +34,7 @@ __all__ = [
     "BisectionRefinement",
     "Certificate",
     "DeepPoly",
+    "Domain",
     "Examples",
     "Guard",
     "LocalRobustness",
@@ -43,6 +45,7 @@ __all__ = [
     "RepairedNetwork",
     "Rule",
     "SafetyProperty",
+    "Sensitivity",
     "WeightRepairModule",
     "check",
     "read_network",
@@ -57,7 +60,9 @@ _HOMES = {
     "Examples": "properties.examples",
     "Guard": "serving.guard",
     "LocalRobustness": "properties.definitions",
-    "Monotone": "properties.monotone",
+    "Monotone": "properties.relations",
+    "Sensitivity": "properties.relations",
+    "Domain": "properties.domain",
     "PatchRepairModule": "training.standalone",
     "RepairAfterFit": "training.standalone",
     "RepairDataModule": "training.standalone",

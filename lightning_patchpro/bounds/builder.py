@@ -110,7 +110,8 @@ class Builder:
             raise Unsupported(f"{call.name.strip('_')} has no rule")
         if call.bypasses:
             raise Unsupported(BYPASS)
-        if call.dtype != self.dtype:
+        # A cast to int64 cuts off the fraction, and float32 holds what is left.
+        if call.dtype != (torch.int64 if call.name == "_to_copy" else self.dtype):
             raise Unsupported(f"it computes in {call.dtype}")
         try:
             result = self._apply(call)

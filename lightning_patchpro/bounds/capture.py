@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .backward import relax
 from .builder import BYPASS, Builder, Misplaced, Unsupported
 from .graph import Graph
-from .operators import convolution, linear, pooling, products, quotients, upsampling  # noqa: F401
+from .operators import convolution, linear, lookups, pooling, products, quotients, upsampling  # noqa: F401
 from .precision import forked_random_state, full_precision
 from .trace import CONSTANT, Call, Recorder, Traced, leaves
 

@@ -6,8 +6,9 @@ sum of terms that lower it, and rounding is allowed for in proportion to each su
 lowers an end, it stays at or above zero, exactly.
 """
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -17,13 +18,11 @@ from ..properties.rounding import FLOOR, gamma
 from .backward import relax
 from .graph import Graph
 from .operators import activations, curves
-from .operators.base import Affine, Operator
+from .operators.base import Affine, Operator, Range
+from .operators.lookups import Stepwise
 from .precision import full_precision
 
 Interval = tuple[Tensor, Tensor]
-
-MOST_WEIGHTS = 2**24
-"""In the dense matrix of one affine operator."""
 
 FOLDED = 32
 """Ulps by which a constant of the graph may differ from the real one, as in a batch norm."""
@@ -32,63 +31,120 @@ LOOSE = 2.0**-12
 """More than the error of any activation's derivative, as it is computed here."""
 
 
-def faults(graph: Graph) -> list[str]:
-    """Why the graph's derivative has no bound, if it has none."""
-    found = []
+@torch.no_grad()
+def reached(graph: Graph, moving: Tensor) -> list[Tensor]:
+    """For each node, `[cases, neurons]`: those that can change if just the marked inputs do."""
+    nodes = [moving]
     for operator, sources in zip(graph.operators, graph.sources):
-        name = type(operator).__name__
-        if not isinstance(operator, Affine) and type(operator) not in DERIVATIVES:
-            found.append(f"{name} has no bound on its derivative.")
-        elif operator.neurons * sum(graph.sizes[k] for k in sources) > MOST_WEIGHTS:
-            found += [f"A {name} layer is too large."] * _is_dense(operator)
+        given = [nodes[k] for k in sources]
+        if isinstance(operator, Affine):
+            signs = _with(operator, lambda weight: weight.sign())
+            with full_precision(moving.device):
+                nodes.append(
+                    signs.product([one.float() for one in given], absolute=True) > 0
+                )
+        elif isinstance(operator, Stepwise):
+            nodes.append(given[0][:, operator.index])
+        elif isinstance(operator, activations.Activation):
+            nodes.append(given[0])
+        else:
+            nodes.append(torch.cat(given, 1).any(1, keepdim=True).expand(-1, operator.neurons))
+    return nodes
+
+
+def faults(graph: Graph, moving: Tensor) -> list[str]:
+    """Why the graph's derivative along the marked inputs has no bound, if it has none."""
+    found = []
+    for operator, is_reached in zip(graph.operators, reached(graph, moving)[1:]):
+        if isinstance(operator, Affine) or type(operator) in DERIVATIVES or not is_reached.any():
+            continue
+        if isinstance(operator, Stepwise):
+            found.append(
+                "The model rounds one of its columns, or looks it up. Name numeric ones."
+            )
+        else:
+            found.append(f"{type(operator).__name__} has no bound on its derivative.")
     return list(dict.fromkeys(found))
 
 
-def slopes(graph: Graph, lower: Tensor, upper: Tensor, directions: Tensor) -> Interval:
-    """The outputs' derivatives along `directions [directions, inputs]`, on boxes `[boxes, inputs]`.
+@torch.no_grad()
+def ranges_on(graph: Graph, lower: Tensor, upper: Tensor) -> list[Range]:
+    with full_precision(lower.device):
+        return relax(graph, lower, upper, rounding=True).ranges
+
+
+def derivative(operator: Operator, lower: Tensor, upper: Tensor) -> Interval:
+    """Of an activation, between those ends."""
+    is_known = lower.isfinite() & upper.isfinite()
+    ends = lower.where(is_known, -math.inf), upper.where(is_known, math.inf)
+    return DERIVATIVES[type(operator)](operator, *ends)
+
+
+def slopes(graph: Graph, ranges: Sequence[Range], directions: Tensor) -> Interval:
+    """The outputs' derivatives along `directions [directions, inputs]`, on the boxes that have
+    those `ranges`. The graph must have no `faults` along them.
 
     Both ends are `[boxes, directions, outputs]`, and differentiable in the graph's weights.
     """
-    with full_precision(lower.device):
-        with torch.no_grad():
-            ranges = relax(graph, lower, upper, rounding=True).ranges
-        start = directions.expand(len(lower), -1, -1)
-        nodes = [(start, start)]
+    start = directions.expand(len(ranges[0].lower), -1, -1)
+    nodes: list[Interval | None] = [(start, start)]  # None is zero
+
+    def ends(node: int) -> Interval:
+        return nodes[node] or (start.new_zeros(*start.shape[:2], graph.sizes[node]),) * 2
+
+    with full_precision(start.device):
         for operator, sources in zip(graph.operators, graph.sources):
-            low, high = (torch.cat([nodes[k][end] for k in sources], 2) for end in (0, 1))
-            if isinstance(operator, Affine):
-                nodes.append(_through_affine(operator, low, high))
-                continue
-            reach = ranges[sources[0]]
-            is_known = reach.lower.isfinite() & reach.upper.isfinite()
-            ends = reach.lower.where(is_known, -math.inf), reach.upper.where(is_known, math.inf)
-            least, most = DERIVATIVES[type(operator)](operator, *ends)
-            nodes.append(_times(low, high, least[:, None], most[:, None]))
-    return nodes[-1]
+            if not any(nodes[k] for k in sources):
+                nodes.append(None)
+            elif isinstance(operator, Affine):
+                nodes.append(_through_affine(operator, list(map(ends, sources))))
+            elif type(operator) in DERIVATIVES:
+                reach = ranges[sources[0]]
+                least, most = derivative(operator, reach.lower, reach.upper)
+                nodes.append(_times(*ends(sources[0]), least[:, None], most[:, None]))
+            else:
+                nodes.append(None)
+    return ends(len(nodes) - 1)
 
 
-def _is_dense(operator: Operator) -> bool:
-    return isinstance(operator, Affine) and not operator.aligned
+def without_bias(operator: Affine) -> Affine:
+    twin = copy.copy(operator)
+    twin._buffers = {**operator._buffers, "bias": None, "bias_size": None}
+    return twin
 
 
-def _through_affine(operator: Affine, low: Tensor, high: Tensor) -> Interval:
-    if not _is_dense(operator):  # a factor on each neuron, or the sum of two nodes
-        parts = operator.pull(low.new_ones(1, 1, operator.neurons), None, slice(None))
-        factor = torch.cat(list(parts), 2)
-        low, high = (e.unflatten(2, (len(parts), -1)) for e in _times(low, high, factor, factor))
-        return low.sum(2), high.sum(2)  # the next operator allows for this one rounding
-    identity = torch.eye(operator.neurons, dtype=low.dtype, device=low.device)[None]
-    matrix = torch.cat(list(operator.pull(identity, None, slice(None))), 2)[0]
-    weights = torch.cat([matrix.relu(), (-matrix).relu()], 1).T
+def _with(operator: Affine, change: Callable[[Tensor], Tensor]) -> Affine:
+    """For its `product` alone, with each of its weights changed."""
+    twin = without_bias(operator)
+    for name in twin._buffers.keys() & {"weight", "factor"}:
+        twin._buffers[name] = change(getattr(operator, name))
+    return twin
 
-    def highest(low: Tensor, high: Tensor) -> Tensor:
-        values = torch.cat([high, -low], 2)
-        raising, lowering = values.relu(), (-values).relu()
-        can_rise = raising.detach().sign() @ weights.detach().sign() > 0
-        error = gamma(len(weights) + FOLDED)
-        return raising @ weights * (1 + error) + FLOOR * can_rise - _less(lowering @ weights, error)
 
-    return -highest(-high, -low), highest(low, high)
+def _through_affine(operator: Affine, given: list[Interval]) -> Interval:
+    shape = given[0][0].shape[:2]
+    if not operator._buffers.keys() & {"weight", "factor"}:  # a sum of nodes, or a concatenation
+        low, high = (operator.product([one[end].flatten(0, 1) for one in given]) for end in (0, 1))
+        return low.unflatten(0, shape), high.unflatten(0, shape)  # the next allows for a rounding
+    ((low, high),), error = given, gamma(2 * operator.fan_in + FOLDED)
+    # The first half of the rows is for the upper end, and the second for the lower one, negated.
+    values = torch.stack([high, -low]).flatten(1, 2)
+    parts = torch.stack([values.relu(), (-values).relu()]).flatten(0, 2)
+
+    def sums(parts: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        plus, minus = (
+            _with(operator, lambda weight, sign=sign: change((sign * weight).relu()))
+            .product([parts])
+            .view(2, 2, *shape, -1)  # type: ignore[misc]
+            for sign in (1, -1)
+        )
+        return plus + minus.flip(1)
+
+    raising, lowering = sums(parts, lambda weight: weight)
+    with torch.no_grad():
+        can_rise = sums(parts.sign(), torch.sign)[0] > 0
+    top = raising * (1 + error) + FLOOR * can_rise - _less(lowering, error)
+    return -top[1], top[0]
 
 
 def _less(total: Tensor, error: float) -> Tensor:

@@ -250,7 +250,18 @@ class Recorder(TorchDispatchMode):
         return self.read(value) or (value.clone() if _storage(value) in self._ids else value)
 
     def _only_moves(self, name: str, traced: dict[str, Any], result: Any) -> bool:
-        if name not in _MOVES or "out" in traced or result.dtype != self.calls[0].dtype:
+        if name not in _MOVES or "out" in traced:
+            return False
+        moved = (leaf for leaf in leaves(traced) if isinstance(leaf, Traced))
+        are_ids = result.dtype == torch.int64 and name in (
+            "index",
+            "index_select",
+            "clone",
+            "_to_copy",
+        )
+        if result.dtype != self.calls[0].dtype and not (
+            are_ids and all(one.values.dtype == result.dtype for one in moved)
+        ):
             return False
         others = {key: value for key, value in traced.items() if key not in _MOVES[name]}
         return not any(isinstance(leaf, Traced) for leaf in leaves(others))

@@ -28,6 +28,7 @@ def batches_of(source: Any, name: str, like: Inputs | None = None) -> Iterator[t
     for batch in _raw_batches(source, like):
         inputs, labels = _parted(batch, name, like)
         inputs = as_inputs(inputs, name, checked=False)
+        labels = labels.to_numpy() if hasattr(labels, "to_numpy") else labels
         count, width = count_of(inputs), sum(t.shape[1:].numel() for t in tensors_of(inputs))
         is_aligned = getattr(labels, "ndim", isinstance(labels, list)) and len(labels) == count
         step = max(1, BATCH_VALUES // max(1, width))

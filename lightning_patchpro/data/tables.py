@@ -15,6 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..terminal import printable
+
 SEPARATORS = "\t;|, "
 """In order of precedence: a comma beside any of the first three is a decimal comma."""
 
@@ -62,9 +64,7 @@ def parse_table(text: str, name: str) -> np.ndarray:
     >>> parse_table("Trial 4\\n\\n;gap;speed\\n0;1,5;2\\n1;0,25;3\\n", "a.csv").tolist()
     [[1.5, 2.0], [0.25, 3.0]]
     """
-    text = text.replace("\N{MINUS SIGN}", "-").replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
-    if "#" in text:
-        text = "\n".join("" if _COMMENT.match(line) else line for line in text.split("\n"))
+    text = _cleaned(text)
     separator = _separator(text)
     rows = rows_of(text, separator)
     head = list(islice(rows, MAX_HEAD))
@@ -85,8 +85,44 @@ def parse_table(text: str, name: str) -> np.ndarray:
         values.extend(marks.read(row.cells[k], row.line) for k in columns)
     marks.check(separator, doubts)
     for doubt in doubts:
-        warnings.warn(f"In {name}, {doubt}.", stacklevel=3)
+        warnings.warn(f"In {printable(name)}, {doubt}.", stacklevel=3)
     return np.array(values).reshape(-1, len(columns))
+
+
+def named_columns(text: str, name: str) -> list[tuple[str, list[float | str]]] | None:
+    """Each column below its name in the first row, with text left as text. None if there is no such
+    row of names.
+
+    >>> named_columns("who;age\\nAda;36,5\\nBo;7,25\\n", "a.csv")
+    [('who', ['Ada', 'Bo']), ('age', [36.5, 7.25])]
+    """
+    text = _cleaned(text)
+    top = next((line for line in text.split("\n") if line.strip()), "")
+    separator = max(SEPARATORS[:-1], key=re.sub(r'"[^"]*"', "", top).count)
+    if len(rows := list(rows_of(text, separator))) < 2:
+        return None
+    header, body, marks, doubts = rows[0].cells, rows[1:], _DecimalMarks(), list[str]()
+    if all(_number(cell) is not None for cell in rows[0].filled):
+        return None
+    for row in (row for row in body if len(row.cells) > len(header)):
+        raise ValueError(f"line {row.line} has {len(row.cells)} values, below {len(header)} names")
+
+    def cell(row: Row, k: int) -> float | str:
+        own = "".join(row.cells[k : k + 1])
+        return own if _number(own) is None else marks.read(own, row.line)
+
+    columns = [(title, [cell(row, k) for row in body]) for k, title in enumerate(header)]
+    marks.check(separator, doubts)
+    for doubt in doubts:
+        warnings.warn(f"In {printable(name)}, {doubt}.", stacklevel=3)
+    return columns
+
+
+def _cleaned(text: str) -> str:
+    text = text.replace("\N{MINUS SIGN}", "-").replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
+    if "#" in text:
+        text = "\n".join("" if _COMMENT.match(line) else line for line in text.split("\n"))
+    return text
 
 
 def _separator(text: str) -> str:

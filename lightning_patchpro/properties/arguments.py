@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from fractions import Fraction
+from numbers import Integral
 from typing import Any, Protocol
 
 import torch
@@ -30,14 +31,14 @@ def from_file(value: Any, *, labels: bool = False) -> Any:
     return read_labels(value) if labels else read_inputs(value)
 
 
-def as_float64(value: Any, name: str, *, infinite: bool = False) -> Tensor:
+def as_float64(value: Any, name: str, *, infinite: bool = False, missing: bool = False) -> Tensor:
     """A float64 copy on the CPU, of a tensor, an array, nested lists, a number or `"8/255"`."""
     try:
         tensor = _convert(value)
     except (TypeError, ValueError, RuntimeError, ZeroDivisionError) as error:
         raise ValueError(f"{name} must be a number or a rectangular array: {error}") from error
     bad = tensor.isnan() if infinite else ~(tensor.abs() <= LARGEST)
-    if bad.any():
+    if bad.any() and not missing:
         place = f" at index {bad.nonzero()[0].tolist()}" if tensor.ndim else ""
         raise ValueError(
             f"{name} must be finite in float32, but holds {tensor[bad][0].item()}{place}. "
@@ -52,6 +53,8 @@ def _convert(value: Any) -> Tensor:
     if isinstance(value, str):
         numerator, _, denominator = value.partition("/")
         return _convert(float(Fraction(numerator.strip()) / Fraction(denominator.strip() or 1)))
+    if hasattr(value, "to_numpy"):  # a frame, or a column of one
+        value = value.to_numpy()
     if hasattr(value, "astype"):  # NumPy: the copy also undoes negative strides
         return torch.as_tensor(value.astype("float64", order="C"), device="cpu")
     if isinstance(value, list | tuple) and not all(isinstance(v, int | float) for v in value):
@@ -116,9 +119,9 @@ def fit_to_inputs(value: Tensor, shape: torch.Size, name: str, *, per_row: bool)
 
 
 def check_count(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
-    return value
+    return int(value)
 
 
 def as_scale(scale: Any, shape: tuple[int, ...]) -> list[float]:

@@ -22,6 +22,7 @@ from .arguments import (
 from .balls import automatic_radius
 from .clauses import Atom, Clause
 from .conditions import Conditions
+from .domain import Domain, corners_of
 from .outputs import OutputSpace
 from .rounding import UNIT, round_down, round_up
 
@@ -65,7 +66,8 @@ class LocalRobustness(Property):
         radius: A number, a string such as `"8/255"`, or a tensor that broadcasts to `inputs`:
             per row or, in the maximum norm, per channel or coordinate. `"auto"` is half the
             distance to the nearest input with another label. The paper calls it r.
-        domain: The lowest and highest valid input, numbers or tensors. `None` does not clip.
+        domain: The lowest and highest valid input, numbers or tensors, or a `Domain`'s corners.
+            `None` does not clip.
         norm: `math.inf` for boxes, or 2 for Euclidean balls, which suit photos.
         margin: By how much the label's output must lead.
         reference: For `radius="auto"`: `(inputs, labels)`, a `Dataset` or a `DataLoader`.
@@ -80,12 +82,17 @@ class LocalRobustness(Property):
         inputs: Numbers | os.PathLike,
         labels: Numbers | os.PathLike,
         radius: Numbers,
-        domain: Sequence[Any] | Tensor | None = UNIT_DOMAIN,
+        domain: Domain | Sequence[Any] | Tensor | None = UNIT_DOMAIN,
         *,
         norm: float = math.inf,
         margin: float = 0.0,
         reference: Source | None = None,
     ) -> None:
+        if isinstance(domain, Domain):
+            inputs, domain = (
+                domain.matched((inputs, None), "inputs")[0],
+                (domain.lower, domain.upper),
+            )
         inputs, labels = from_file(inputs), from_file(labels, labels=True)
         centres = as_float64(inputs, "inputs")
         if centres.numel() == 0:
@@ -150,6 +157,7 @@ class BoxProperty(Property):
     """One box, given by float64 arrays. Files hold very many, so tensors are made on demand."""
 
     fade: Tensor | None = None
+    domain: Domain | None = None
 
     def __init__(self, lower: Any, upper: Any, name: str) -> None:
         self.corners, self.shape, self.name = (lower, upper), tuple(lower.shape), name
@@ -216,7 +224,8 @@ class SafetyProperty(ClauseProperty):
     """One property: `A @ N(x) < b`, row by row, for every x with `lower <= x <= upper`.
 
     Args:
-        lower: The box's lowest corner, in the shape of one input. It may be infinite.
+        lower: The box's lowest corner, in the shape of one input. It may be infinite. Or a
+            `Domain`, which stands for both corners.
         upper: Its highest corner.
         A: `[rows, outputs]`, or `[outputs]` for one row. Outputs are flattened.
         b: `[rows]`, or one number for all rows.
@@ -226,7 +235,16 @@ class SafetyProperty(ClauseProperty):
     1
     """
 
-    def __init__(self, lower: Numbers, upper: Numbers, A: Numbers, b: Numbers) -> None:
+    def __init__(
+        self,
+        lower: Domain | Numbers,
+        upper: Numbers | None = None,
+        A: Numbers | None = None,
+        b: Numbers | None = None,
+    ) -> None:
+        lower, upper, self.domain = corners_of(lower, upper)
+        if upper is None or A is None or b is None:
+            raise TypeError("SafetyProperty needs lower and upper, or a Domain; and A and b.")
         matrix, limit = torch.atleast_2d(as_float64(A, "A")), as_float64(b, "b").flatten()
         if matrix.ndim != 2 or matrix.numel() == 0 or len(limit) not in (1, len(matrix)):
             raise ValueError(

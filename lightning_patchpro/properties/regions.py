@@ -2,10 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import groupby
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,8 @@ from .arguments import LARGEST
 from .clauses import ALWAYS, NEVER, Clause, shape_of
 from .conditions import Conditions, take
 from .definitions import BoxProperty, ClauseProperty, LocalRobustness, Property
+from .domain import Domain, domain_of
+from .lattice import snapped
 from .outputs import OutputSpace
 from .rounding import round_down, round_up
 from .rule import Rule
@@ -43,6 +45,7 @@ class Regions(nn.Module):
         fade: `[regions, inputs]`, or no rows if no region fades.
         ball: `[3, inputs]` in float64: the radius and the domain's ends that all labelled boxes
             share. No rows if they share none.
+        kinds: `[regions, inputs]`, as in `lattice.py`. No rows if all inputs are real.
         table: Every region's condition. For a `Rule`, it is the strict form of its statement.
         statements: Those of the regions that are `Rule`s. `stated` holds them as bytes.
     """
@@ -52,6 +55,9 @@ class Regions(nn.Module):
 
     holds_ids = False
     """Whether the model looks inputs up. A search then stays tame along the unbounded ones."""
+
+    domain: Domain | None = None
+    """That of the first property that has one, which names the columns."""
 
     parts: Mapping[str, tuple[int, ...]] | None = None
     """The name and shape of each part of the inputs, if they have names."""
@@ -80,6 +86,7 @@ class Regions(nn.Module):
         tensors.setdefault("radius", lower.new_full((len(lower),), math.inf))
         tensors.setdefault("fade", lower[:0])
         self.ball = tensors.get("ball", lower[:0]).cpu().double()  # some devices have no float64
+        self.kinds = tensors.get("kinds", lower[:0]).long()
         for name in self.FIELDS[:-1]:
             self.register_buffer(name, tensors[name].contiguous())
         self.statements = dict(statements or {})
@@ -88,6 +95,10 @@ class Regions(nn.Module):
         )
         if "stated" in tensors:
             self.refresh()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        self.kinds = fn(self.kinds)  # which is no buffer, as most regions are stored without it
+        return super()._apply(fn, *args, **kwargs)
 
     def refresh(self) -> None:
         """Derive again what follows from the tensors."""
@@ -122,7 +133,9 @@ class Regions(nn.Module):
                 parts.append(_from_boxes(list(run), shape, space))
             else:
                 parts += [_resolved(one, shape, space) for one in run]
-        return Regions.cat(parts)
+        regions = Regions.cat(parts)
+        regions.domain = domain_of(properties)
+        return regions
 
     @staticmethod
     def boxes(properties: Sequence[Any], shape: Sequence[int]) -> "Regions":
@@ -130,6 +143,8 @@ class Regions(nn.Module):
         plain = [
             ClauseProperty(p.corners[0], p.corners[1], [ALWAYS], 1, p.name) for p in properties
         ]
+        for box, given in zip(plain, properties):
+            box.domain = given.domain
         return Regions.of(plain, shape, OutputSpace((1,)))
 
     @staticmethod
@@ -147,7 +162,10 @@ class Regions(nn.Module):
         fades = [parts[0].fade]
         if any(len(part.fade) for part in parts):
             fades = [p.fade if len(p.fade) else torch.zeros_like(p.lower) for p in parts]
-        return Regions(
+        kinds = [parts[0].kinds]
+        if any(len(part.kinds) for part in parts):
+            kinds = [p.kinds if len(p.kinds) else torch.zeros_like(p.lower).long() for p in parts]
+        whole = Regions(
             parts[0].shape,
             names,
             ConditionTable.of(conditions, parts[0].table.outputs),
@@ -155,7 +173,10 @@ class Regions(nn.Module):
             **{key: torch.cat([getattr(p, key) for p in parts]) for key in Regions.FIELDS[:5]},
             fade=torch.cat(fades),
             ball=balls[0] if all(torch.equal(b, balls[0]) for b in balls) else balls[0][:0],
+            kinds=torch.cat(kinds),
         )
+        whole.domain = domain_of(parts)
+        return whole
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -175,6 +196,9 @@ class Regions(nn.Module):
         """Flat `points`, each moved into its region."""
         radius = take(self.radius, region)[:, None]
         points = points.clamp(*self.searched(region))
+        if len(self.kinds):
+            ends = take(self.lower, region), take(self.upper, region)
+            points = snapped(points, *ends, take(self.kinds, region))
         if radius.isinf().all():
             return points
         centre = take(self.centre, region)
@@ -237,6 +261,8 @@ class Regions(nn.Module):
 
     def input_name(self, k: int) -> str:
         """How the user would write flat input k."""
+        if self.domain is not None:
+            return printable(self.domain.columns[k])
         for name, shape in (self.parts or {}).items():
             if k < math.prod(shape):
                 place = (
@@ -294,7 +320,9 @@ class Regions(nn.Module):
         return bool(((lower == -FARTHEST_NAMED) | (upper == FARTHEST_NAMED)).any())
 
     def tensors(self) -> dict[str, Tensor]:
-        return {**self.state_dict(), "ball": self.ball}
+        return {**self.state_dict(), "ball": self.ball} | (
+            {"kinds": self.kinds} if len(self.kinds) else {}
+        )
 
     def starts_with(self, other: "Regions") -> bool:
         """Whether the first regions here state `other`'s properties."""
@@ -376,7 +404,7 @@ def _resolved(one: LocalRobustness | Regions, shape: Sequence[int], space: Outpu
                 "model's last layer as it was, or state the properties anew."
             )
         tensors = {name: getattr(one, name) for name in one.FIELDS}
-        return Regions(shape, one.names, one.table, one.statements, **tensors)
+        return Regions(shape, one.names, one.table, one.statements, kinds=one.kinds, **tensors)
     tensors = {"centre": one.inputs.flatten(1), "radius": one.distance}
     parts = (one.radius, *one.domain)
     if one.norm != 2 and all((part == part[:1]).all() for part in parts):
@@ -420,6 +448,9 @@ def _from_boxes(boxes: list[BoxProperty], shape: Sequence[int], space: OutputSpa
         none = torch.zeros_like(lower[0])
         fade = torch.stack([none if box.fade is None else box.fade.flatten() for box in boxes])
     first, last = tame_part(lower, upper)
+    kinds, real = lower[:0], torch.zeros_like(lower[0]).long()
+    if any(box.domain and box.domain.kinds.any() for box in boxes):
+        kinds = torch.stack([box.domain.kinds if box.domain else real for box in boxes])
     return Regions(
         shape,
         [box.name for box in boxes],
@@ -430,6 +461,7 @@ def _from_boxes(boxes: list[BoxProperty], shape: Sequence[int], space: OutputSpa
         centre=(first / 2 + last / 2).clamp(lower, upper),
         label=torch.full_like(table.kind, NO_LABEL),
         fade=fade,
+        kinds=kinds,
     )
 
 

@@ -12,8 +12,9 @@ from torch import Tensor
 from .arguments import Numbers, as_amount, as_float64, as_radius
 from .clauses import Clause
 from .definitions import BoxProperty, as_box
+from .domain import Domain, corners_of
 from .outputs import OutputSpace
-from .reading.reader import EXPANDS, Layout, evaluate, read, size_of
+from .reading.reader import EXPANDS, ByName, Layout, evaluate, read, size_of
 from .snapshot import Snapshot
 
 
@@ -38,6 +39,7 @@ class Rule(BoxProperty):
         condition: Such as `lambda x, y: (y[0] > 25) & (y[0] < 346)`.
         lower: The box's lowest corner: in the shape of one input, one number for all, or for named
             inputs a dict of those. It may be infinite. With no box, the rule holds everywhere.
+            Or a `Domain`, which stands for both corners, and lets the function read `x["age"]`.
         upper: Its highest corner.
         margin: The room by which each inequality that names an output must hold, in its own units.
         fade: The correction falls to zero over this distance outside the box: a number, or one
@@ -61,7 +63,7 @@ class Rule(BoxProperty):
     def __init__(
         self,
         condition: Callable[[Any, Any], Any],
-        lower: Numbers | Mapping[str, Numbers] | None = None,
+        lower: Domain | Numbers | Mapping[str, Numbers] | None = None,
         upper: Numbers | Mapping[str, Numbers] | None = None,
         *,
         margin: float = 0.0,
@@ -86,7 +88,13 @@ class Rule(BoxProperty):
                 "For an output that must rise with an input, see Monotone."
             )
         self.condition, self.margin = condition, as_amount(margin, "margin")
-        self._as_made = Snapshot(condition)
+        lower, upper, self.domain = corners_of(lower, upper)
+        self._as_made: Any = Snapshot(condition)
+        if self.domain is not None:
+            self._as_made = ByName(self._as_made, self.domain.places)
+            if isinstance(fade, Mapping):
+                by_place = dict(zip(self.domain.places(fade), fade.values()))
+                fade = [by_place.get(k, 0.0) for k in range(len(self.domain.columns))]
         self._given = (
             _copied(-math.inf if lower is None else lower, "lower"),
             _copied(math.inf if upper is None else upper, "upper"),
@@ -107,6 +115,11 @@ class Rule(BoxProperty):
 
     def over(self, layout: Layout, expands: int = EXPANDS) -> "Rule":
         """The same rule for inputs of a shape that it did not state, or with those named parts."""
+        if self.domain is not None and layout != self.shape:
+            raise ValueError(
+                f"The Domain has {len(self.domain.columns)} columns, and the inputs have shape "
+                f"{layout}. Leave input_shape out."
+            )
         if self.is_named and not isinstance(layout, Mapping):
             raise ValueError("A box with named parts needs a Guard whose input_shape names them.")
         if layout is None and self.has_box:

@@ -112,7 +112,8 @@ class Guard(Result, nn.Module):
     ) -> None:
         # In a tuple, so that they are no submodules: the model that holds us gains no state.
         self._proof = (regions, anchors)
-        self._shapes, self._scale = shapes, scale
+        columns = regions.domain.columns if regions.domain else ()
+        self._shapes, self._scale = replace(shapes, columns=columns), scale
         regions.parts = shapes.inputs if isinstance(shapes.inputs, dict) else None
         self._enforcers: dict[tuple[torch.dtype, torch.device], Enforcer] = {}
         self._planners: dict[torch.dtype, Planner] = {}

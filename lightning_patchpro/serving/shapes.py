@@ -4,15 +4,20 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..data.frames import is_frame
+from ..properties.arguments import as_float64
+from ..terminal import printable
+
 Shape = tuple[int, ...]
 
 ROUNDED = (
-    "x holds Python floats that a float32 y cannot, so the rules are kept for x rounded to "
+    "x holds numbers that a float32 y cannot, so the rules are kept for x rounded to "
     "float32. Pass a float32 tensor, or y in float64."
 )
 
@@ -20,6 +25,8 @@ ROUNDED = (
 def as_given(value: Any) -> Tensor:
     """A tensor with the very numbers of a tensor, an array or lists. Python's floats come as
     float32 only if that holds them all."""
+    if hasattr(value, "to_numpy"):  # a frame's type is an accident of how it was read
+        return narrowed(as_float64(value, "a frame", infinite=True, missing=True))
     if isinstance(value, Tensor) or hasattr(value, "dtype"):
         return value if isinstance(value, Tensor) else torch.tensor(value)
     if not (plain := torch.tensor(value)).is_floating_point():
@@ -35,10 +42,12 @@ def narrowed(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Shapes:
-    """Of one y, and of one x or each of its named parts. `inputs` is None if there is no x."""
+    """Of one y, and of one x or each of its named parts. `inputs` is None if there is no x. A
+    frame or a dict is matched to the `columns` of a `Domain` by name."""
 
     outputs: Shape
     inputs: Shape | dict[str, Shape] | None
+    columns: tuple[str, ...] = ()
 
     @staticmethod
     def of(outputs: Any, inputs: Any) -> "Shapes":
@@ -81,7 +90,7 @@ class Shapes:
     def flat_y(self, y: Any) -> Tensor:
         if not isinstance(y, Tensor) or not y.is_floating_point():
             raise TypeError(
-                f"y must be a tensor of floats, but is {getattr(y, 'dtype', type(y).__name__)}."
+                f"y must be a tensor of floats, but is {y.dtype if isinstance(y, Tensor) else type(y).__name__}. Convert it with torch.as_tensor(y).float()."
             )
         if y.ndim < len(self.outputs) or y.shape[y.ndim - len(self.outputs) :] != self.outputs:
             raise ValueError(
@@ -95,11 +104,17 @@ class Shapes:
         """With a row for each row of `outputs`, and in their type."""
         if not is_read:
             return outputs.new_zeros(outputs.shape[0], 1)
+        if (self.columns or isinstance(self.inputs, dict)) and is_frame(x):
+            x = {str(name): x[name] for name in x.columns}
+        if self.columns and isinstance(x, Mapping) and "x" not in x.keys() - set(self.columns):
+            return Shapes(self.outputs, dict.fromkeys(self.columns, ())).flat_x(
+                x, y, outputs, is_read=True
+            )
         if isinstance(x, Mapping) and not isinstance(self.inputs, dict):
             x = x.get("x")
         if x is None or isinstance(x, Mapping) != isinstance(self.inputs, dict):
             wanted = (
-                f"a dict of {', '.join(self.parts)}"
+                f"a dict of {printable(', '.join(self.parts))}"
                 if isinstance(self.inputs, dict)
                 else "a tensor"
             )
@@ -118,7 +133,7 @@ class Shapes:
     def _flat_part(self, name: str, part: Any, y: Tensor, outputs: Tensor) -> Tensor:
         shape, rows = self.parts[name], self.rows(y)
         if not isinstance(part, Tensor):
-            is_list, part = not hasattr(part, "dtype"), as_given(part)
+            is_list, part = hasattr(part, "to_numpy") or not hasattr(part, "dtype"), as_given(part)
             if is_list and part.dtype == torch.float64 != outputs.dtype:
                 warnings.warn(ROUNDED, stacklevel=6)
                 part = part.to(outputs.dtype)
@@ -147,9 +162,11 @@ def _would_round(part: Tensor, dtype: torch.dtype) -> bool:
 
 
 def _as_shape(value: Any, name: str) -> Shape:
-    shape = (value,) if isinstance(value, int) else value
-    if not isinstance(shape, tuple | list) or not all(isinstance(n, int) and n > 0 for n in shape):
+    shape = (value,) if isinstance(value, Integral) else value
+    if not isinstance(shape, tuple | list) or not all(
+        isinstance(n, Integral) and int(n) > 0 for n in shape
+    ):
         raise ValueError(
             f"{name} must be a shape such as (7,), with no batch axis, but got {value!r}."
         )
-    return tuple(shape)
+    return tuple(map(int, shape))

@@ -62,7 +62,8 @@ class Bisection:
 
     def branch(self, chosen: Frontier, stop: Stop) -> Branched:
         assert self.graph is not None
-        return self.kind.branch(self.graph, chosen)
+        branched = self.kind.branch(self.graph, chosen)
+        return branched._replace(children=self.kind.valid_part(branched.children))
 
 
 class BranchAndBound:
@@ -227,7 +228,8 @@ class BranchAndBound:
         some = [holding[k * len(holding) // TRIALS] for k in range(TRIALS)]
         count = min(TRIALS, max(2, self.kind.starts_at_a_time()))
         region = self.counts.new_tensor(some[:: TRIALS // count])
-        return torch.cat([random_starts(self.regions, region, 0, corners=True), self.leads[1][:8]])
+        starts = random_starts(self.regions, region, 0, corners=True)
+        return self.kind.inputs_of(torch.cat([starts, self.leads[1][:8]]))
 
     def _fewest_open(self) -> int:
         """No further property can be proved by bounding fewer boxes."""

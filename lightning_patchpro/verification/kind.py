@@ -12,6 +12,7 @@ from ..bounds.graph import Graph
 from ..data.rows import batch_size
 from ..properties.arguments import LARGEST
 from ..properties.definitions import Property
+from ..properties.lattice import FIRST_GROUP, WHOLE, tightened
 from ..properties.regions import Regions, has_shape
 from ..properties.rounding import round_down, round_up
 from .findings import Outcome
@@ -69,6 +70,10 @@ class PropertyKind:
         """Property k, for a report."""
         return self.names[k]
 
+    def caution(self, graph: Graph) -> str:
+        """What a user should know before weights are trained for it, if anything."""
+        return ""
+
     def tensors(self) -> dict[str, Tensor]:
         """What tells these properties from others."""
         raise NotImplementedError
@@ -124,7 +129,26 @@ class BoxKind(PropertyKind):
 
     def is_wide(self) -> Tensor:
         """`[properties]`: those whose boxes gain little from bisection."""
-        return (self.regions.upper > self.regions.lower).sum(1) > NARROW
+        is_free, kinds = self.regions.upper > self.regions.lower, self.regions.kinds
+        if not len(kinds):
+            return is_free.sum(1) > NARROW
+        groups = (kinds.amax(1) - WHOLE).clamp(min=0)
+        return (is_free & (kinds < FIRST_GROUP)).sum(1) + groups > NARROW
+
+    def valid_part(self, boxes: Frontier) -> Frontier:
+        """The boxes cut down to their whole numbers and one-hot points, without the empty ones."""
+        if not len(kinds := self.discrete()):
+            return boxes
+        lower, upper = tightened(boxes.lower, boxes.upper, kinds[boxes.region])
+        return Frontier(boxes.region, lower, upper, boxes.bound)[(lower <= upper).all(1)]
+
+    def discrete(self) -> Tensor:
+        """The kinds of inputs, as far as a proof may keep to them."""
+        return self.regions.kinds
+
+    def inputs_of(self, points: Tensor) -> Tensor:
+        """The network's inputs, from points of `regions`."""
+        return points
 
     def cost(self, graph: Graph) -> int:
         """The multiply-adds of a bound on one box."""
@@ -190,7 +214,12 @@ class BoxKind(PropertyKind):
     def confirmed(self, target: Target, k: int, candidate: Tensor) -> Tensor | None:
         """The counterexample as the user gets it, if it is one in every delivery, run alone."""
         base, one = target.base, self.regions.label.new_tensor([k])
-        point = self.inside(k, candidate[None])
+        point = self.inside(
+            k,
+            self.regions.nearest_inside(candidate[None], one)
+            if len(self.regions.kinds)
+            else candidate[None],
+        )
         point = point.round() if base.takes_integers else point
         if not point.equal(self.inside(k, point)):
             return None

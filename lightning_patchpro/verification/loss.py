@@ -34,8 +34,9 @@ class Loss:
         """Vectors that must fall below `-margin`."""
         return []
 
-    def deficit(self, graph: Graph) -> Tensor | float:
-        """A number that must be exactly zero. Small weights are pruned until it is."""
+    def deficit(self, graph: Graph, *, is_fresh: bool = True) -> Tensor | float:
+        """A number that must be exactly zero. Small weights are pruned until it is. Unless it
+        `is_fresh`, it may reuse the ranges of the last call."""
         return 0.0
 
     def looseness(self, graph: Any, seed: int) -> Tensor | float:

@@ -8,87 +8,89 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..bounds.backward import relax
 from ..bounds.graph import Graph
-from ..bounds.slopes import faults, slopes
-from ..properties.monotone import Monotone
-from ..properties.regions import has_shape, same_layout
+from ..bounds.operators.base import Range
+from ..bounds.operators.curves import Gated
+from ..bounds.slopes import faults, ranges_on, reached, slopes
+from ..properties.lattice import REAL
+from ..properties.relations import Monotone
 from ..properties.sampling import finite_part, random_points, tame_part
 from .frontier import Frontier
-from .kind import BoxKind, Candidates
-from .loss import Loss
+from .kind import Candidates
+from .pairs import PairKind, Shortfall
 from .target import Target
 
 SWEEP = 12
 """The points along one column that a search compares."""
 
 
-class MonotoneLoss(Loss):
-    """The derivative of a monotone ReLU network is exactly zero in places, so there is no margin to
-    ask for. The bound's dips must vanish."""
-
-    has_deficit = needs_graph = True
-
-    def __init__(self, kind: "MonotoneKind", units: Tensor) -> None:
-        self.kind, self.units = kind, [float(units[one.output]) for one in kind.properties]
-
-    def deficit(self, graph: Graph) -> Tensor:
-        """At most how far the outputs fall across their boxes."""
-        kind, total = self.kind, self.kind.regions.lower.new_zeros(())
-        for k, unit in enumerate(self.units):
-            box = kind.regions.lower[k, None], kind.regions.upper[k, None]
-            lower, upper = finite_part(*box)
-            width = (kind.directions[k].abs() * (upper - lower)).sum(1)
-            total = total + ((-kind.least(graph, k, *box)).relu() * width).sum() / unit
-        return total
-
-
-class MonotoneKind(BoxKind):
+class MonotoneKind(PairKind):
     """
     Attributes:
         directions: For each property, `[columns, inputs]`: along each, the output must not fall.
     """
 
-    takes, relates_two, loss = Monotone, True, MonotoneLoss
+    takes, loss = Monotone, Shortfall
     note = "Monotonicity is proved in real arithmetic, so float32 outputs can dip by rounding."
 
     def __init__(self, properties: Sequence[Monotone], target: Target) -> None:
-        base = target.base
-        for one in properties:
-            shape = one.shape if has_shape(one) else base.input_shape
-            if not same_layout(shape, base.input_shape) or one.output >= base.outputs:
-                raise ValueError(
-                    f"{one.name or 'Monotone'} is about output {one.output} and inputs of shape "
-                    f"{list(shape)}, but the network has {base.outputs} outputs and takes "
-                    f"{list(base.input_shape)}."
-                )
         super().__init__(properties, target)
         self.directions = [_directions(one).to(target.device) for one in self.properties]
 
     def words(self, k: int) -> str:
         one = self.properties[k]
         ways = (("rises", one.increasing), ("falls", one.decreasing))
-        moves = " or ".join(f"x[{column}] {way}" for way, columns in ways for column in columns)
+        moves = " or ".join(
+            f"{self.regions.input_name(column)} {way}"
+            for way, columns in ways
+            for column in columns
+        )
         return f"y[{one.output}] never falls as {moves}"
 
-    def least(self, graph: Graph, k: int, lower: Tensor, upper: Tensor) -> Tensor:
+    def least(self, graph: Graph, k: int, ranges: Sequence[Range]) -> Tensor:
         """`[boxes, columns]`: at most the derivative. The property holds where none is negative."""
-        return slopes(graph, lower, upper, self.directions[k])[0][..., self.properties[k].output]
+        return slopes(graph, ranges, self.directions[k])[0][..., self.properties[k].output]
+
+    def shortfall(self, graph: Graph, k: int, ranges: Sequence[Range]) -> Tensor:
+        """At most how far the output falls across the box."""
+        lower, upper = finite_part(self.regions.lower[k, None], self.regions.upper[k, None])
+        width = (self.directions[k].abs() * (upper - lower)).sum(1)
+        return ((-self.least(graph, k, ranges)).relu() * width).sum()
 
     def bound(self, graph: Graph, boxes: Frontier) -> Tensor:
         bound = torch.zeros_like(boxes.bound)
         for k in boxes.region.unique().tolist():
             step = max(1, min(256, 2**21 // (len(self.directions[k]) * sum(graph.sizes))))
             for run in (boxes.region == k).nonzero()[:, 0].split(step):
-                least = self.least(graph, k, boxes.lower[run], boxes.upper[run]).amin(1)
+                least = self.least(
+                    graph, k, ranges_on(graph, boxes.lower[run], boxes.upper[run])
+                ).amin(1)
                 bound = bound.index_copy(0, run, (-least).where(~(least >= 0), -1e-38))
         return bound
 
     def obstacles(self, graph: Graph) -> dict[int, str]:
-        return dict.fromkeys(range(len(self)) if (found := faults(graph)) else (), " ".join(found))
+        found = (" ".join(faults(graph, own != 0)) for own in self.directions)
+        return {k: why for k, why in enumerate(found) if why}
 
-    def is_wide(self) -> Tensor:
-        return torch.zeros_like(self.regions.label, dtype=torch.bool)
+    def caution(self, graph: Graph) -> str:
+        moved = reached(graph, torch.cat(self.directions) != 0)[1:]
+        if not any(isinstance(o, Gated) and own.any() for o, own in zip(graph.operators, moved)):
+            return ""
+        return (
+            "GELU and SiLU dip before they rise, so new weights can only be proved monotone by "
+            "cutting the named columns off from them, which loses the accuracy that those columns "
+            "give. Train with ReLU, ELU or Softplus, or add a linear path from those columns."
+        )
+
+    def discrete(self) -> Tensor:
+        """A monotone column is proved for all real values, or the step between two whole numbers
+        would belong to no box."""
+        kinds = self.regions.kinds
+        return (
+            kinds.where(~torch.stack([own.any(0) for own in self.directions]), REAL)
+            if len(kinds)
+            else kinds
+        )
 
     def most_boxes(self, graph: Graph) -> int:
         columns = max(map(len, self.directions))
@@ -124,6 +126,9 @@ class MonotoneKind(BoxKind):
         share = torch.linspace(0, 1, SWEEP, dtype=start.dtype, device=start.device)[:, None]
         points = first.lerp(last, share).clamp(lower[:, None], upper[:, None])
         points = points.round() if target.base.takes_integers else points
+        if len(self.regions.kinds):
+            region = row.new_full((count * SWEEP,), k)
+            points = self.regions.nearest_inside(points.flatten(0, 1), region).view_as(points)
         values = target.flat(points.flatten(0, 1))[:, self.properties[k].output].view(count, SWEEP)
         dips = (values[:, :, None] - values[:, None]).nan_to_num(0, 0, 0).triu(1).flatten()
         depth, place = dips.topk(4)
@@ -134,28 +139,18 @@ class MonotoneKind(BoxKind):
     def confirmed(self, target: Target, k: int, candidate: Tensor) -> Tensor | None:
         """Two inputs, `[2, *input_shape]`. The second should not give the lower output, and does,
         by more than rounding can explain."""
-        base, output, pair = target.base, self.properties[k].output, self.inside(k, candidate)
-        is_whole = not base.takes_integers or pair.equal(pair.round())
+        pair = self.inside(k, candidate)
+        is_whole = not target.base.takes_integers or pair.equal(pair.round())
         if not (is_whole and ((pair[1] - pair[0]) @ self.directions[k].T >= 0).all()):
             return None
-        for delivery in target.deliveries:
-            first, second = (delivery.run(base.as_given(x[None]))[0, output] for x in pair)
-            noise = 1e-4 * (first.abs() + second.abs()) * (base.graph is None)
-            if not first - second > noise:
-                return None
-        if base.graph is not None:
-            with base.computing(pair.device):
-                reach = relax(base.graph, pair, pair, rounding=True).ranges[-1]
-            if not reach.lower[0, output] > reach.upper[1, output]:
-                return None
-        return pair.view(2, *base.input_shape).cpu().clone()
+        return self.falls_by(target, k, pair, 0.0)
 
     def tensors(self) -> dict[str, Tensor]:
         lower, upper = self.regions.lower, self.regions.upper
         return {
             f"{k}, {one.output}": torch.cat([lower[k, None], upper[k, None], self.directions[k]])
             for k, one in enumerate(self.properties)
-        }
+        } | ({"kinds": self.regions.kinds} if len(self.regions.kinds) else {})
 
     def to(self, device: torch.device) -> None:
         super().to(device)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..base.digest import digest, state_of
+from ..properties.domain import domain_of
 from ..properties.regions import Regions
 from ..terminal import Bar
 from .branching import BranchAndBound
@@ -19,11 +20,12 @@ from .findings import Findings, Outcome
 from .kind import PropertyKind, Prover
 from .loss import CounterexampleBuffer, Loss
 from .monotone import MonotoneKind
+from .sensitivity import SensitivityKind
 from .target import Target
 
 T = TypeVar("T")
 
-KINDS: list[type[PropertyKind]] = [ConditionKind, MonotoneKind, ExampleKind]
+KINDS: list[type[PropertyKind]] = [ConditionKind, MonotoneKind, SensitivityKind, ExampleKind]
 """A property goes to the last of these that `takes` it."""
 
 TURN = 1.0
@@ -56,6 +58,7 @@ class Specification:
         runs_points: bool = False,
         places: Sequence[int] | None = None,
     ) -> None:
+        self.domain = domain_of(properties)
         classes = [kind_of(one, runs_points=runs_points) for one in properties]
         self.kinds = [
             kind([one for one, own in zip(properties, classes) if own is kind], target)
@@ -147,6 +150,7 @@ class Verifier:
             tuple(specification.names),
             tuple(k for k, one in enumerate(is_pair) if one),
             tuple(one.unknown.text if one.unknown else "" for one in outcomes),
+            specification.domain.columns if specification.domain else (),
         )
 
     @torch.inference_mode(False)

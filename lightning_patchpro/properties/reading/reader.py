@@ -85,6 +85,38 @@ def without_collection() -> Iterator[None]:
             gc.enable()
 
 
+class ByName:
+    """The function, for an x whose columns can also be taken by name, or by a list of names."""
+
+    def __init__(self, function: Function, places: Callable[[Any], list[int]]) -> None:
+        self.function, self.places = function, places
+
+    def __call__(self, x: Any, y: Any) -> Any:
+        def item(_: Any, index: Any) -> Any:
+            if isinstance(index, str):
+                return x[self.places(index)[0]]
+            has_names = isinstance(index, list) and any(isinstance(k, str) for k in index)
+            return x[self.places(index) if has_names else index]
+
+        named: Any = type(type(x).__name__, (type(x),), {"__getitem__": item})
+        if isinstance(x, Tensor):
+            named.__torch_function__ = classmethod(_as_parent)
+            return self.function(x.as_subclass(named), y)
+        named.__new__ = lambda _, *given: type(x)(*given)  # what is made of it has no names
+        own = object.__new__(named)
+        vars(own).update(vars(x))
+        return self.function(own, y)
+
+
+def _as_parent(named: type, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def plain(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return (list if isinstance(value, list) else tuple)(map(plain, value))
+        return value.as_subclass(named.__base__) if type(value) is named else value
+
+    return func(*plain(args), **{key: plain(value) for key, value in (kwargs or {}).items()})
+
+
 def evaluate(function: Function, x: Tensor, y: Tensor) -> bool | None:
     """The function's own answer, or None if it takes operands that a plain tensor does not."""
     try:
@@ -177,6 +209,7 @@ class _Real(Tensor):
     """A float64 tensor that, like a symbol, takes lists, arrays and float32 as operands."""
 
     __array_ufunc__ = None
+    __pandas_priority__ = 5000
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

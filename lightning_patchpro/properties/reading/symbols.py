@@ -39,6 +39,7 @@ class Symbol:
     """A tensor of expressions."""
 
     __array_ufunc__ = None  # so that an array on the left hands over to us
+    __pandas_priority__ = 5000  # and a series
     device = torch.device("cpu")
     real: Any = None
 
@@ -199,6 +200,7 @@ def as_real(name: str, value: Any, is_operand: bool = False) -> Any:
     if isinstance(value, dict):
         return {key: as_real(name, part, True) for key, part in value.items()}
     is_arithmetic = name != "getitem" and f"__{name}__" in DUNDERS
+    value = value.to_numpy() if hasattr(value, "to_numpy") else value
     if hasattr(value, "__array__") or (
         is_operand and is_arithmetic and isinstance(value, list | tuple)
     ):

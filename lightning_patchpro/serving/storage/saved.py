@@ -23,6 +23,7 @@ from ...patches.patches import PatchBank
 from ...patches.repair import RegionPatches, Repair
 from ...properties.arguments import as_scale
 from ...properties.conditions import Conditions
+from ...properties.domain import Domain
 from ...properties.outputs import OutputSpace
 from ...properties.regions import Regions
 from ...properties.table import ConditionTable
@@ -62,7 +63,7 @@ def pack(record: RepairRecord) -> tuple[Manifest, Tensors]:
         "input_shape": list(repair.regions.shape),
         "output": base.output,
         "output_space": asdict(base.space),
-        "names": repair.regions.names,
+        **_names(repair.regions),
         "feature_layer": base.feature_layer,
         "clamp_features": repair.patching.clamps,
         "fallback": repair.fallback,
@@ -95,7 +96,7 @@ def pack_guard(
         },
         "input_shape": list(regions.shape),
         "output_shape": list(shapes.outputs),
-        "names": regions.names,
+        **_names(regions),
     }
     return manifest, _flattened(groups)
 
@@ -119,9 +120,15 @@ def pack_weights(
     }
     if regions is not None:
         shapes = {"input_shape": list(regions.shape), "output_shape": [regions.table.outputs]}
-        manifest |= {**shapes, "names": regions.names}
+        manifest |= shapes | _names(regions)
     groups = {"regions": {} if regions is None else regions.tensors(), "others": others}
     return manifest, _flattened(groups)
+
+
+def _names(regions: Regions) -> Manifest:
+    """Of the properties, and of the columns."""
+    domain = {"domain": regions.domain.arguments()} if regions.domain else {}
+    return {"names": regions.names, **domain}
 
 
 def _without_tensors(value: Any, tensors: Tensors) -> Any:
@@ -129,6 +136,8 @@ def _without_tensors(value: Any, tensors: Tensors) -> Any:
     if isinstance(value, Tensor):
         tensors[key := str(len(tensors))] = value
         return {"tensor": key}
+    if isinstance(value, Domain):
+        return {"domain": value.arguments()}
     if isinstance(value, dict):
         return {"dict": {name: _without_tensors(part, tensors) for name, part in value.items()}}
     if isinstance(value, list | tuple):
@@ -142,6 +151,8 @@ def _with_tensors(value: Any, tensors: Tensors) -> Any:
     ((tag, content),) = value.items()
     if tag == "tensor":
         return tensors[f"others.{content}"]
+    if tag == "domain":
+        return Domain(**content)
     if tag == "dict":
         return {name: _with_tensors(part, tensors) for name, part in content.items()}
     return {"list": list, "tuple": tuple}[tag](_with_tensors(part, tensors) for part in content)
@@ -302,6 +313,7 @@ def _regions(
     )
     table = _table(parts, outputs, parts["lower"].shape[1])
     regions = kind(manifest["input_shape"], manifest["names"], table, None, **parts)
+    regions.domain = Domain(**manifest["domain"]) if "domain" in manifest else None
     validation.check_regions(regions)
     return regions
 

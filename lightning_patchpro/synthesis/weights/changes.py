@@ -55,7 +55,7 @@ class WeightChange(nn.Module):
         for name, size in zip(("left", "right"), self.step.shape):
             self.register_buffer(name, torch.eye(size).to(weight) if 1 < size <= WIDEST else None)
 
-    def whiten(self, moments: "Moments", *, separable: bool = False) -> None:
+    def whiten(self, moments: "Moments", *, separable: bool = False, rotates: bool = True) -> None:
         """`separable` makes `scale` an outer product, as `pull_outer` needs."""
         rows, columns = (m if m.ndim == 1 else m.diagonal() for m in moments.sides)
         longest = 0.0 if separable else (LONGEST * self.usual) ** -2
@@ -64,7 +64,7 @@ class WeightChange(nn.Module):
         curvature = rows[:, None] * columns / rows.sum().clamp(min=1e-300)
         self.scale.copy_((curvature + longest).rsqrt().float())
         for whitening, side in zip((self.left, self.right), moments.sides):
-            if whitening is not None:
+            if whitening is not None and rotates:
                 whitening.copy_(_whitening(side).float())
 
     def learnt(self, weight: Tensor) -> Tensor:
@@ -109,8 +109,10 @@ def whiten(
     network_with: Callable[[Sequence[Tensor]], OnFeatures],
     distance: Distance,
     work: int,
+    rotates: bool = True,
 ) -> None:
-    """Fit each weight's change to the distance's curvature. A row costs `work`."""
+    """Fit each weight's change to the distance's curvature. A row costs `work`. Unless it
+    `rotates`, each weight is only scaled, and so can come to rest at zero by itself."""
     weights = [value.detach().clone().requires_grad_() for value in values]
     network, moments = network_with(weights), [Moments() for _ in weights]
     generator, features = torch.Generator().manual_seed(0), distance.data.features
@@ -126,7 +128,7 @@ def whiten(
         for own, part in zip(moments, torch.autograd.grad(probe, weights, materialize_grads=True)):
             own.add(part, 1 / SAMPLES)
     for change, own in zip(changes, moments):
-        change.whiten(own)
+        change.whiten(own, rotates=rotates)
 
 
 def whiten_head(changes: Iterable[Any], values: Sequence[Tensor], distance: Distance) -> None:

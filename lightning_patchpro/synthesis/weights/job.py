@@ -19,6 +19,7 @@ from ...bounds.graph import Graph
 from ...bounds.precision import seeded
 from ...data.rows import Inputs, Rows, batch_size, each, tensors_of
 from ...data.sources import batches_of
+from ...properties.domain import domain_of
 from ...properties.examples import Examples
 from ...serving.capturing import specify
 from ...serving.sources import read_properties
@@ -59,6 +60,7 @@ class Job:
         target: The model as it was, which training runs with other weights lent to it.
         is_solvable: Whether each property is a few atoms that can be linearised: an example, or
             the bound on a whole region. Else bisection has a part, or a bound on a derivative.
+        is_structural: Whether all relate two inputs, and are proved by the weights' signs and sizes.
         examples: Those of the `ExampleKind`, as the tail takes them.
     """
 
@@ -77,6 +79,8 @@ class Job:
             raise ValueError(f'decision must be "argmax", "argmin" or None, but got {decision!r}.')
         refusals.refuse_torchscript(model)
         listed, pristine = read_properties(properties, any_kind=True), freeze(model)
+        if (domain := domain_of(listed)) is not None:
+            data = domain.matched(data)
         given = [one.rows.first() for one in listed if isinstance(one, Examples)]
         like = given[0] if len(given) == len(listed) else torch.zeros(0, device="cpu")
         with seeded(torch.device("cpu")):
@@ -90,12 +94,15 @@ class Job:
                 working, listed, output, shape, runs_points=True
             )
             refusals.refuse_the_unprovable(self.specification, self.target, generalize)
+            if domain is None:
+                refusals.warn_of_far_data(self.specification, tensors_of(first[0])[0])
             kinds: dict[type, Any] = {type(kind): kind for kind in self.specification.kinds}
             self.example_kind: Any = kinds.pop(ExampleKind, None)
             self.condition_kind: Any = kinds.pop(ConditionKind, None)
             self.is_solvable = not kinds and (
                 generalize or self.condition_kind is None or self.condition_kind.is_wide().all()
             )
+            self.is_structural = all(kind.relates_two for kind in self.specification.kinds)
             some = Rows.of([self._as_given(first[0])]).to(self.target.device)
             pristine = with_chosen_output(
                 pristine, getattr(self.target.model, "output_choice", None)

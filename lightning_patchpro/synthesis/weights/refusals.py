@@ -1,5 +1,6 @@
 """What a repair of the weights refuses before it trains, each with the way out."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from ...verification.search import random_starts
 from ...verification.target import Target
 from ...verification.verifier import Specification
 
+WIDEST_TABLE = 256
 USE_A_GUARD = "A Guard needs no bound: it checks and mends each output as it is served."
 LEARN_THEN_PATCH = (
     "New weights need a bound for regions with a width, and none for Examples. So learn the "
@@ -70,10 +72,35 @@ def refuse_the_unprovable(specification: Specification, target: Target, generali
             raise ValueError(f"Cannot repair {regions.title(k)}: {why}{other_way}")
         regions.holds_ids = base.looks_up
         some = torch.arange(4, device=target.device) * len(kind) // 4
-        if fault := target.mismatch(random_starts(regions, some, 0)):
+        if fault := target.mismatch(kind.inputs_of(random_starts(regions, some, 0))):
             raise ValueError(f"No weights can be proved: {fault}")
+        if caution := kind.caution(base.graph):
+            warnings.warn(caution, stacklevel=4)
     if specification.regions is not None:
         _refuse_the_impossible(specification.regions, target.base.space)
+
+
+def warn_of_far_data(specification: Specification, rows: Tensor) -> None:
+    """Columns in another order put a table's rows far from every box, in many of its columns."""
+    kinds = [kind for kind in specification.kinds if isinstance(kind, BoxKind)]
+    if not kinds or rows.ndim != 2 or not 1 < rows.shape[1] <= WIDEST_TABLE or len(rows) < 20:
+        return
+    lowest, highest = rows.float().aminmax(dim=0)
+    lower, upper = (
+        torch.cat([k.inputs_of(getattr(k.regions, end)) for k in kinds]).cpu()
+        for end in ("lower", "upper")
+    )
+    is_far = (lower - highest).maximum(lowest - upper) > (highest - lowest).where(
+        highest > lowest, torch.inf
+    )
+    if (4 * is_far.sum(1) >= rows.shape[1]).all():
+        k = int(is_far[0].nonzero()[0])
+        warnings.warn(
+            f"The data lies far from every region: its column {k} runs from {lowest[k]:g} to "
+            f"{highest[k]:g}, and the first region's from {lower[0, k]:g} to {upper[0, k]:g}. Are "
+            "the columns in the model's order and units? A Domain matches them by name.",
+            stacklevel=4,
+        )
 
 
 def frozen_weights(model: nn.Module) -> list[str]:

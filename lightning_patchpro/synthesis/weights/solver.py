@@ -1,4 +1,4 @@
-"""What the two ways to find new weights have in common."""
+"""What the ways to find new weights have in common."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -56,7 +56,7 @@ class Progress:
     idle: int = 0
     started: bool = False
     finished: bool = False
-    solver: Literal["penalty", "least change"] = "penalty"
+    solver: Literal["penalty", "least change", "annealing"] = "penalty"
     checked_at: int = 0
     lessons: int = 0
     learnt_at: int = 0

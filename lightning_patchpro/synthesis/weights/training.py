@@ -15,6 +15,7 @@ from ...terminal import Bar
 from ...verification.verifier import SURE_EFFORT
 from ..options import Schedule
 from ..ranks import Ranks
+from .annealing import Annealing
 from .changes import WeightChange, whiten
 from .job import Checked, Job
 from .least_change import LeastChange
@@ -38,8 +39,21 @@ class WeightTraining(nn.Module):
         self.job, self.distance, values = job, job.distance, job.trainable.values()
         self.changes = nn.ModuleList(WeightChange(value, job.generalizes) for value in values)
         if not job.is_solvable:  # the least change whitens only once it has a step to take
-            whiten(self.changes, values, job.on_features, job.distance, job.tail.work)
-        progress = Progress(solver="least change" if job.is_solvable else "penalty")
+            whiten(
+                self.changes,
+                values,
+                job.on_features,
+                job.distance,
+                job.tail.work,
+                not job.is_structural,
+            )
+        progress = Progress(
+            solver="least change"
+            if job.is_solvable
+            else "annealing"
+            if job.is_structural
+            else "penalty"
+        )
         progress.lessons = MOST_STEPS * job.generalizes
         self.solver, self.ranks = self._solver_for(progress), Ranks()
         self.best, self.best_effort = values, SURE_EFFORT
@@ -109,7 +123,9 @@ class WeightTraining(nn.Module):
         bar.show("properties proved", max(0, total - self.best_rank.unproved), total, note)
 
     def _solver_for(self, progress: Progress) -> Solver:
-        kind = Penalty if progress.solver == "penalty" else LeastChange
+        kind = {"penalty": Penalty, "least change": LeastChange, "annealing": Annealing}[
+            progress.solver
+        ]
         return kind(self.job, self.changes, progress)
 
     def _rank_of(self, checked: Checked, weights: list[Tensor]) -> Rank:

@@ -1,0 +1,58 @@
+"""Finds new weights for `Monotone` and `Sensitivity`, by a penalty that rises slowly.
+
+Their proofs need every path from a named column to have the right sign, or to be weak. A penalty
+that is heavy at once cuts each wrong path where it stands, and leaves few units that can do
+anything. A light one gives the units time to share the work out.
+"""
+
+from collections.abc import Callable
+
+import torch
+
+from ...bounds.precision import full_precision
+from ..options import Schedule
+from .penalty import Penalty
+from .solver import STEPS, Check, Rank, Step
+
+ROUNDS = 10
+"""The penalty rises over that many, or over `max_iterations` if those are fewer."""
+
+LIGHTEST, HEAVIEST = 1e-4, 1.0
+RATE = 0.03
+"""Of each weight, in changes that would alone move the outputs by one unit."""
+
+
+class Annealing(Penalty):
+    """`progress.failing` is the share of the rise that is still to come."""
+
+    def begin(self, check: Check) -> bool:
+        unproved = self._check(check, self.job.trainable.values(), 0.1, 0).unproved
+        self.progress.failing = 1.0
+        return not unproved
+
+    def rate(self, schedule: Schedule) -> float:
+        return RATE * max(0.02, min(1.0, 3 * self.progress.failing) ** 2)
+
+    def step(self, seed: int) -> Step:
+        progress, job, weights = self.progress, self.job, self.weights()
+        graph, distance = job.graph(weights), job.distance
+        features, before, weight, even = distance.batch(min(512, distance.size), seed)
+        is_fresh = progress.steps % STEPS == 1
+        with full_precision(before.device):
+            after = features.map(job.on_features(weights), len(features))
+            deficit = sum(own.deficit(graph, is_fresh=is_fresh) for own in self.losses)
+        penalty = HEAVIEST * (LIGHTEST / HEAVIEST) ** progress.failing
+        loss = (distance(after, before) * weight).mean() + penalty * torch.as_tensor(deficit)
+        return Step(loss, after.detach()[:even], before[:even])
+
+    def end_epoch(self, schedule: Schedule, check: Check, best: Callable[[], Rank]) -> None:
+        progress, rounds = self.progress, min(ROUNDS, schedule.max_iterations)
+        progress.iteration, progress.epoch = divmod(
+            progress.steps // STEPS, schedule.epochs_per_iteration
+        )
+        done = progress.iteration + progress.epoch / schedule.epochs_per_iteration
+        progress.failing = 1 - done / rounds
+        if progress.iteration >= rounds and not progress.epoch:
+            progress.checked_at = progress.steps
+            unproved = self._check(check, self.candidate(), 0.25, 0).unproved
+            progress.finished = not unproved or progress.iteration >= schedule.max_iterations
