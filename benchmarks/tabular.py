@@ -1,4 +1,4 @@
-"""Tables: monotone and insensitive networks on Adult and German Credit, and `check` on public ones."""
+"""`Monotone` and `Sensitivity` on Adult and German Credit, and on Fairify's networks."""
 
 import statistics
 import time
@@ -18,13 +18,15 @@ from .weights import fitted
 
 SETS: dict[str, dict[str, list[str]]] = {
     "adult": {
-        "categories": ["workclass", "education", "marital-status", "occupation", "relationship", "race", "sex", "native-country"],
+        "categories": ["workclass", "education", "marital-status", "occupation", "relationship",
+                       "race", "sex", "native-country"],
         "increasing": ["education-num", "capital-gain", "hours-per-week"],
         "decreasing": [],
         "protected": ["sex", "race"],
     },
     "german": {
-        "categories": ["status", "credit_history", "purpose", "savings", "employment", "property", "housing", "sex"],
+        "categories": ["status", "credit_history", "purpose", "savings", "employment",
+                       "property", "housing", "sex"],
         "increasing": [],
         "decreasing": ["month", "credit_amount"],
         "protected": ["sex"],  # it has no column for race
@@ -66,7 +68,10 @@ def table(name: str) -> tuple[Domain, Any, Tensor, Tensor, Tensor]:
     """Its domain, the training frame and labels, and the test rows and labels."""
     stored = np.load(data(f"tabular/{name}.npz"))
     columns, train, test = stored["columns"].tolist(), stored["train"], stored["test"]
-    frame, labels = pandas.DataFrame(stored["x"], columns=columns), torch.tensor(stored["y"]).float()
+    frame, labels = (
+        pandas.DataFrame(stored["x"], columns=columns),
+        torch.tensor(stored["y"]).float(),
+    )
     ranges = dict(zip(columns, zip(stored["lower"].tolist(), stored["upper"].tolist())))
     rows = torch.tensor(stored["x"][test]).float()
     return Domain(ranges, integers=columns), frame.iloc[train], labels[train], rows, labels[test]
@@ -89,7 +94,9 @@ def repair_row(name: str, seed: int) -> Row:
     properties = [monotone, Sensitivity(domain, columns=about["protected"], at_most=0.02)]
     torch.manual_seed(seed)
     model = trained(Tabular(domain, about["categories"], []), frame, labels, {})
-    rival = trained(Tabular(domain, about["categories"], about["protected"]), frame, labels, monotone.directions)
+    rival = trained(
+        Tabular(domain, about["categories"], about["protected"]), frame, labels, monotone.directions
+    )
     module, row = fitted(model, properties, frame)
     for key, network in (("before", model), ("after", module.repaired), ("rival", rival)):
         row[key] = round(100 * ((network(rows)[:, 0] > 0.5) == truth).double().mean().item(), 2)
@@ -111,7 +118,11 @@ def largest_effect(model: nn.Module, domain: Domain, column: int) -> float:
 
     def drawn() -> Tensor:
         share = torch.rand(2000, len(domain.columns), generator=generator)
-        return domain.lower.lerp(domain.upper, (1.4 * share - 0.2).clamp(0, 1).double()).round().float()
+        return (
+            domain.lower.lerp(domain.upper, (1.4 * share - 0.2).clamp(0, 1).double())
+            .round()
+            .float()
+        )
 
     def effect(x: Tensor) -> Tensor:
         first, second = (model(x.index_fill(1, torch.tensor(column), v)) for v in (0, 1))
@@ -130,7 +141,9 @@ def public_row(network: str, timeout: float = 60) -> Row:
     row: Row = {"effect": largest_effect(model, domain, *domain.places("sex"))}
     for name, factor in (("half", 0.5), ("twice", 2)):
         start = time.perf_counter()
-        found = check(model, Sensitivity(domain, columns=["sex"], at_most=factor * row["effect"]), timeout)
+        found = check(
+            model, Sensitivity(domain, columns=["sex"], at_most=factor * row["effect"]), timeout
+        )
         row |= {name: found.verdict[0], f"{name}, s": time.perf_counter() - start}
     return row
 

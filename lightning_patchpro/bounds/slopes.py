@@ -40,9 +40,7 @@ def reached(graph: Graph, moving: Tensor) -> list[Tensor]:
         if isinstance(operator, Affine):
             signs = _with(operator, lambda weight: weight.sign())
             with full_precision(moving.device):
-                nodes.append(
-                    signs.product([one.float() for one in given], absolute=True) > 0
-                )
+                nodes.append(signs.product([one.float() for one in given], absolute=True) > 0)
         elif isinstance(operator, Stepwise):
             nodes.append(given[0][:, operator.index])
         elif isinstance(operator, activations.Activation):
@@ -59,9 +57,7 @@ def faults(graph: Graph, moving: Tensor) -> list[str]:
         if isinstance(operator, Affine) or type(operator) in DERIVATIVES or not is_reached.any():
             continue
         if isinstance(operator, Stepwise):
-            found.append(
-                "The model rounds one of its columns, or looks it up. Name numeric ones."
-            )
+            found.append("The model rounds one of its columns, or looks it up. Name numeric ones.")
         else:
             found.append(f"{type(operator).__name__} has no bound on its derivative.")
     return list(dict.fromkeys(found))
@@ -80,11 +76,17 @@ def derivative(operator: Operator, lower: Tensor, upper: Tensor) -> Interval:
     return DERIVATIVES[type(operator)](operator, *ends)
 
 
-def slopes(graph: Graph, ranges: Sequence[Range], directions: Tensor) -> Interval:
+def slopes(
+    graph: Graph, ranges: Sequence[Range], directions: Tensor, room: float = 0.0
+) -> Interval:
     """The outputs' derivatives along `directions [directions, inputs]`, on the boxes that have
     those `ranges`. The graph must have no `faults` along them.
 
     Both ends are `[boxes, directions, outputs]`, and differentiable in the graph's weights.
+
+    Args:
+        room: For training: each range and each activation's slopes are widened by this share. What
+            then nearly holds does not rest on terms that cancel by a hair.
     """
     start = directions.expand(len(ranges[0].lower), -1, -1)
     nodes: list[Interval | None] = [(start, start)]  # None is zero
@@ -100,7 +102,9 @@ def slopes(graph: Graph, ranges: Sequence[Range], directions: Tensor) -> Interva
                 nodes.append(_through_affine(operator, list(map(ends, sources))))
             elif type(operator) in DERIVATIVES:
                 reach = ranges[sources[0]]
-                least, most = derivative(operator, reach.lower, reach.upper)
+                more = room * (reach.upper - reach.lower) / 2 if room else 0.0
+                least, most = derivative(operator, reach.lower - more, reach.upper + more)
+                least, most = least - room * least.abs(), most + room * most.abs()
                 nodes.append(_times(*ends(sources[0]), least[:, None], most[:, None]))
             else:
                 nodes.append(None)

@@ -35,7 +35,9 @@ def read_network(path: PathLike, *, drop_softmax: bool = False) -> nn.Module:
         del content  # it is as large as the weights
         if drop_softmax:
             _drop_softmax(model.graph)
-        return OnnxNetwork(model, dropped_softmax=drop_softmax, domain=domain)
+        network: Any = OnnxNetwork(model, dropped_softmax=drop_softmax, domain=domain)
+        network.file_name = str(path).partition("?")[0].replace("\\", "/").rpartition("/")[2]
+        return network
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
 

@@ -23,8 +23,8 @@ class Domain:
     to it by name, and their other columns are left out.
 
     Args:
-        source: A frame or a .csv file, with the model's inputs as its columns, in the model's order.
-            Each runs from its least value to its largest. Or a dict of `name: (low, high)`.
+        source: A frame or a .csv file, with the model's inputs as its columns, in the model's
+            order. Each runs from its least value to its largest. Or a dict of `name: (low, high)`.
         integers: The columns that hold whole numbers, such as those that an embedding looks up.
         one_hot: Groups of columns, of which exactly one is 1 and the others 0.
 
@@ -83,7 +83,8 @@ class Domain:
         return [self._place(name) for name in ([columns] if isinstance(columns, str) else columns)]
 
     def matched(self, source: Any, where: str = "data") -> Any:
-        """A table as the model's rows, with its labels if it has any; or any other source as it is."""
+        """A table as the model's rows, with its labels if it has any; or any other source as it
+        is."""
         if isinstance(source, tuple | list) and len(source) == 2 and as_table(source[0]):
             rows = self.matched(source[0], where)
             return rows[0] if isinstance(rows, tuple) else rows, source[1]
@@ -104,11 +105,9 @@ class Domain:
         return {"source": ranges, "integers": members[WHOLE], "one_hot": members[FIRST_GROUP:]}
 
     def __repr__(self) -> str:
+        words = "", ", whole", ", one-hot"
         rows = zip(self.columns, self.lower.tolist(), self.upper.tolist(), self.kinds.tolist())
-        each = (
-            f"{repr(name)[1:-1]}: {a:g} to {b:g}{['', ', whole', ', one-hot'][min(k, 2)]}"
-            for name, a, b, k in rows
-        )
+        each = (f"{repr(name)[1:-1]}: {a:g} to {b:g}{words[min(k, 2)]}" for name, a, b, k in rows)
         return f"Domain({', '.join(each)})"
 
     def _place(self, name: Any) -> int:
@@ -140,12 +139,14 @@ class Domain:
         for row, k in is_bad.nonzero()[:1].tolist():
             wanted = "a whole number" if self.kinds[k] == WHOLE else "0 or 1"
             raise ValueError(
-                f"Column {self.columns[k]!r} of {where} holds {rows[row, k]:g} in row {row}, and not {wanted}."
+                f"Column {self.columns[k]!r} of {where} holds {rows[row, k]:g} in row {row}, and "
+                f"not {wanted}."
             )
         for group in self.groups():
             for row in (rows[:, group].sum(1) != 1).nonzero()[:1, 0].tolist():
                 raise ValueError(
-                    f"Row {row} of {where} is not one-hot in {[self.columns[k] for k in group]}. If "
+                    f"Row {row} of {where} is not one-hot in {[self.columns[k] for k in group]}. "
+                    "If "
                     "all zeros stand for one more category, list those columns under integers."
                 )
         return rows
@@ -157,7 +158,8 @@ class Domain:
 
 
 def domain_of(properties: Sequence[Any]) -> Domain | None:
-    """The first that any of them has. They are about one model, so all must name the same columns."""
+    """The first that any of them has. They are about one model, so all must name the same
+    columns."""
     found = [one.domain for one in properties if isinstance(getattr(one, "domain", None), Domain)]
     for other in found:
         if other.columns != found[0].columns:
@@ -183,6 +185,7 @@ def _as_range(name: Any, given: Any) -> Tensor:
     ends = as_float64(given, f"The range of {name!r}", infinite=True)
     if ends.shape not in ((), (2,)):
         raise ValueError(
-            f"The range of {name!r} must be (low, high) or one number, but has shape {list(ends.shape)}."
+            f"The range of {name!r} must be (low, high) or one number, but has shape "
+            f"{list(ends.shape)}."
         )
     return ends.expand(2)

@@ -154,7 +154,8 @@ class Sensitivity(Relation):
 
     >>> from torch import nn
     >>> from lightning_patchpro import check
-    >>> check(nn.Tanh(), [Sensitivity([0], [5], [0], at_most=c, step=0.1) for c in (0.11, 0.09)]).verdict
+    >>> limits = [Sensitivity([0], [5], [0], at_most=c, step=0.1) for c in (0.11, 0.09)]
+    >>> check(nn.Tanh(), limits).verdict
     ('holds', 'violated')
     """
 
@@ -178,7 +179,8 @@ class Sensitivity(Relation):
         for group in self.domain.groups() if self.domain else ():
             if len(named := set(group) & set(self.columns)) == 1:
                 raise ValueError(
-                    f"Column {self._name_of(min(named))} is one-hot, so it cannot change alone. Name "
+                    f"Column {self._name_of(min(named))} is one-hot, so it cannot change alone. "
+                    "Name "
                     f"the others too: {', '.join(map(self._name_of, group))}."
                 )
 

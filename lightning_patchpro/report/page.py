@@ -1,6 +1,8 @@
-"""One HTML page on a repair, for a reviewer to file."""
+"""One HTML page on a repair or a check, for a reviewer to file."""
 
 from collections import Counter
+from collections.abc import Iterator
+from datetime import UTC, datetime
 from importlib import metadata, resources
 from typing import Any
 
@@ -11,57 +13,91 @@ from torch import Tensor
 from ..base.digest import content_hash, fingerprint
 from ..data.rows import batch_size
 from ..extras import require
+from ..properties.regions import Regions
+from ..properties.relations import Monotone
 from ..terminal import printable
+from ..verification.kind import BoxKind, PropertyKind
+from ..verification.pairs import PairKind
 from ..verification.search import worst_points
 from . import changes
 from .pictures import picture
 from .subject import Comparison, Subject
+from .tables import Networks, accuracies, region_table, sweeps
 from .wording import condition_in_words, region_in_words
 
 CHECK_SECONDS = 10.0
-PICTURES = 8
+PICTURES, CARDS = 8, 32
 PACKAGES = ("lightning_patchpro", "torch", "onnx", "onnxruntime")
 
 
 @torch.inference_mode(False)
 def render(subject: Subject, data: Any) -> str:
-    certificate, regions, both = subject.certificate, subject.regions, subject.comparison()
-    original, overall = subject.original, None
+    certificate, both, original = subject.certificate, subject.comparison(), subject.original
+    findings, overall, accuracy = subject.findings, None, ""
     rows: list[dict[str, Any]] = []
     worst: dict[int, Tensor] = {}
-    findings = None if original is None else original.run(CHECK_SECONDS).findings()
+    networks: dict[str, Any] = {}
     if original is None:
-        assert regions is not None
-        places = list(range(len(regions)))
-        words = [f"{condition_in_words(regions, k)}, {region_in_words(regions, k)}" for k in places]
+        assert subject.regions is not None
+        places = list(range(len(subject.regions)))
+        others = [_condition(subject.regions, k) for k in places]
     else:
-        places, kinds = original.specification.places, original.specification.kinds
-        words = [kind.words(k) for kind in kinds for k in range(len(kind))]
-    if both is not None and findings is not None:
-        require("matplotlib", "plot")
-        in_data, overall = (None, None) if data is None else changes.on_data(both, data)
-        found = enumerate(map(findings.counterexamples.get, places[: len(both.regions)]))
-        rows, worst = _rows(both, {k: x for k, x in found if x is not None}, in_data)
-    others = [
-        {"name": printable(certificate.names[k]) or f"property {k}", "rule": rule}
-        for k, rule in list(zip(places, words))[len(rows) :]
-    ]
+        findings = original.run(CHECK_SECONDS).findings() if findings is None else findings
+        specification, places = original.specification, original.specification.places
+        networks = (
+            {"Before": original.target.flat, "After": subject.after}
+            if subject.after
+            else {"": original.target.flat}
+        )
+        if data is not None:
+            data = specification.domain.matched(data) if specification.domain else data
+            data = list(data) if isinstance(data, Iterator) else data
+            accuracy = accuracies(original.target, networks, data)
+        found = list(map(findings.counterexamples.get, places))
+        if both is not None:
+            require("matplotlib", "plot")
+            in_data, overall = (None, None) if data is None else changes.on_data(both, data)
+            own = {k: x for k, x in enumerate(found[: len(both.regions)]) if x is not None}
+            rows, worst = _rows(both, own, in_data)
+        listed = [(kind, k) for kind in specification.kinds for k in range(len(kind))]
+        shown = sorted(range(len(rows), len(listed)), key=lambda at: found[at] is None)[:CARDS]
+        others = [
+            _other(*listed[at], found[at], networks if at in shown else None)
+            for at in range(len(rows), len(listed))
+        ]
+    names = findings.names if certificate is None and findings is not None else certificate.names  # type: ignore[union-attr]
     for row, k in zip(rows + others, places):
-        row |= {"status": certificate.status[k], "by": certificate.by[k]}
-        row |= {"reason": printable(certificate.reason[k])}
-        row |= {"verdict": None if findings is None else findings.verdict[k]}
+        row |= {"name": printable(names[k]) or f"property {k}"}
+        row |= {
+            "verdict": None if findings is None else findings.verdict[k],
+            "status": "",
+            "by": "",
+        }
+        row |= {"reason": printable((findings if certificate is None else certificate).reason[k])}  # type: ignore[union-attr]
+        row |= (
+            {}
+            if certificate is None
+            else {"status": certificate.status[k], "by": certificate.by[k]}
+        )
     urgent = sorted(
         range(len(rows)), key=lambda k: (bool(rows[k]["by"]), -(rows[k]["violation"] or -1.0))
     )[:PICTURES]
     pictures = {k: picture(both, k, worst[k]) for k in urgent if both and k in worst}
+    for k in urgent:
+        has_names = both is not None and both.regions.domain is not None
+        rows[k]["table"] = has_names and region_table(both.regions, k, worst.get(k), networks, None)  # type: ignore[union-attr]
     model = None if original is None else original.target.model
     source = getattr(model, "onnx_source", bytes)()
     hashes = {
-        "base weights": None if model is None else fingerprint(model),
+        "weights" if certificate is None else "base weights": None
+        if model is None
+        else fingerprint(model),
         "network file": source and content_hash(source),
         "properties": original and original.specification.digest(),
-        "whole repair": certificate.digest,
+        "whole repair": None if certificate is None else certificate.digest,
     }
+    kinds = original.specification.kinds if original else []
+    notes = [kind.note for kind in kinds if kind.note] if certificate is None else certificate.notes
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
@@ -74,8 +110,14 @@ def render(subject: Subject, data: Any) -> str:
         others=others,
         weights=subject.change,
         has_model=original is not None,
-        notes=[printable(note) for note in certificate.notes],
-        proofs=Counter(certificate.by),
+        is_repair=certificate is not None,
+        model=None
+        if model is None
+        else printable(getattr(model, "file_name", "") or type(model).__name__),
+        date=datetime.now(UTC).strftime("%Y-%m-%d"),
+        accuracy=accuracy,
+        notes=[printable(note) for note in notes],
+        proofs=Counter(row["by"] for row in rows + others),
         data=overall and _figures(overall, 0),
         samples=both and changes.samples_per_region(both.regions),
         seconds=CHECK_SECONDS,
@@ -85,6 +127,25 @@ def render(subject: Subject, data: Any) -> str:
         hashes={name: value for name, value in hashes.items() if value},
         versions=_versions(),
     )
+
+
+def _condition(regions: Regions, k: int) -> dict[str, Any]:
+    return {"rule": condition_in_words(regions, k), "region": region_in_words(regions, k)}
+
+
+def _other(kind: PropertyKind, k: int, found: Any, networks: Networks | None) -> dict[str, Any]:
+    """A property that is not sampled. With `networks`, it gets a card of its own."""
+    if not isinstance(kind, BoxKind):
+        return {"rule": kind.words(k), "region": ""}
+    regions = kind.boxes if isinstance(kind, PairKind) else kind.regions
+    one = kind.properties[k] if kind.properties else None
+    row = _condition(regions, k) | ({} if one is None else {"rule": kind.words(k)})
+    if networks is not None:
+        row["table"] = region_table(regions, k, found, networks, getattr(one, "output", None))
+        row["is_card"] = True
+        if isinstance(one, Monotone):
+            row["picture"] = sweeps(regions, k, one, found, networks)
+    return row
 
 
 def _rows(
@@ -97,9 +158,7 @@ def _rows(
     rows = [
         {
             "number": k,
-            "name": regions.title(k),
-            "rule": condition_in_words(regions, k),
-            "region": region_in_words(regions, k),
+            **_condition(regions, k),
             "counterexample": _listed(worst[k]) if k in worst else "",
             "violation": violation.get(k),
             "sampled": _figures(sampled, k),

@@ -18,15 +18,23 @@ from .subject import Comparison
 def picture(subject: Comparison, region: int, point: Tensor) -> tuple[str, str]:
     """What happens at and around a flat input of the region, and a caption."""
     regions = subject.regions
-    figure = require("matplotlib.figure", "plot").Figure((7.2, 2.9), dpi=110, layout="constrained")
+    figure = new_figure(2.9)
     shape = image_shape(regions.shape)
     if shape is not None and regions.label[region] != NO_LABEL:
         caption = _image(figure, subject, region, point, shape)
     else:
         caption = _slice(figure, subject, region, point)
+    return encoded(figure), caption
+
+
+def new_figure(height: float) -> Any:
+    return require("matplotlib.figure", "plot").Figure((7.2, height), dpi=110, layout="constrained")
+
+
+def encoded(figure: Any) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", metadata={"Software": None})
-    return base64.b64encode(buffer.getvalue()).decode(), caption
+    return base64.b64encode(buffer.getvalue()).decode()
 
 
 def image_shape(shape: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -94,7 +102,8 @@ def _slice(figure: Any, subject: Comparison, region: int, point: Tensor) -> str:
     panels = figure.subplots(1, 2, sharex=True, sharey=True)
     most = float(values[0].nan_to_num(0, 0, 0).abs().max()) or 1.0
     for axis, value, title in zip(panels, values, ("Before", "After")):
-        axis.set(title=title, xlabel=f"x[{chosen[0]}]")
+        axis.set_title(title)
+        axis.set_xlabel(regions.input_name(chosen[0]), parse_math=False)
         if len(chosen) == 1:
             axis.plot(marks[0], value.numpy(), color="#2166ac")
             axis.fill_between(
@@ -106,7 +115,8 @@ def _slice(figure: Any, subject: Comparison, region: int, point: Tensor) -> str:
         shown = (0.35 * most + 0.65 * grid).where(grid >= 0, grid * 0.6 - 0.1 * most)
         axis.pcolormesh(*marks, shown.numpy(), cmap="RdBu_r", vmin=-most, vmax=most)
         axis.plot(*point[chosen].tolist(), "kx", clip_on=False)
-    panels[0].set(ylabel="violation" if len(chosen) == 1 else f"x[{chosen[1]}]")
+    label = "violation" if len(chosen) == 1 else regions.input_name(chosen[1])
+    panels[0].set_ylabel(label, parse_math=False)
     return (
         "A slice through the worst input found. Red breaks the rule and blue meets it; darker "
         "is further from the limit."

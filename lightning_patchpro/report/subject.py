@@ -8,12 +8,13 @@ from torch import Tensor
 from ..base.network import Base
 from ..properties.regions import Regions
 from ..verification.certificate import Certificate
+from ..verification.findings import Findings
 from ..verification.verifier import Verifier
 
 
 @dataclass(frozen=True)
 class Subject:
-    """A network before and after its repair; or a guard, which has none.
+    """A network before and after its repair; a guard, which has none; or one that was checked.
 
     Attributes:
         regions: Of the properties that are conditions on regions.
@@ -23,9 +24,10 @@ class Subject:
         rests_on_bound: Whether a proof needs the bound of the base, and not just the last check.
         allocated: How many regions were opened after the repair.
         change: For new weights, what they cost, in words.
+        findings: Of `check`, which has no certificate.
     """
 
-    certificate: Certificate
+    certificate: Certificate | None
     regions: Regions | None
     original: Verifier | None = None
     after: Callable[[Tensor], Tensor] | None = None
@@ -34,6 +36,7 @@ class Subject:
     rests_on_bound: bool = False
     allocated: int = 0
     change: Sequence[str] = ()
+    findings: Findings | None = None
 
     def comparison(self) -> "Comparison | None":
         if self.regions is None or self.original is None or self.after is None:

@@ -7,28 +7,46 @@ from torch import Tensor
 MUCH = 0.02
 """A repair warns if it loses more than this share of the held-back answers."""
 
+FAR = 0.5
+"""With no decisions, it warns if outputs move by more standard deviations than this."""
 
-class Change(NamedTuple):
-    """On the data.
 
-    Attributes:
-        distance: The root mean square change of the outputs, each in its standard deviations.
-        largest: The largest change of an output, in its own units.
-        decisions: The share of rows whose decision changed, if there are decisions.
-    """
-
+class _Change(NamedTuple):
     rows: int
     distance: float
     largest: float
     decisions: float | None
 
+
+class Change(_Change):
+    """How far new weights move the outputs on the data.
+
+    Attributes:
+        rows: How many were measured.
+        distance: The root mean square change of the outputs, each in its standard deviations.
+        typical: The same in the outputs' own units. None for a repair that was saved without it.
+        largest: The largest change of an output, in its own units.
+        decisions: The share of rows whose decision changed, if there are decisions.
+
+    >>> print(Change(100, 0.01, 2.5, None))
+    On 100 rows of data, outputs move by 2.5 at most, in their own units.
+    """
+
+    typical: float | None = None
+
+    @property
+    def is_costly(self) -> bool:
+        return self.decisions is None and self.distance > FAR
+
     def __str__(self) -> str:
+        typical = "" if self.typical is None else f"{self.typical:.3g} (root mean square) and by "
         decided = (
             "" if self.decisions is None else f" {self.decisions:.2%} of the decisions change."
         )
         return (
-            f"On {self.rows:,} rows of data, outputs move by {self.distance:.3g} standard "
-            f"deviations (root mean square), and by {self.largest:.3g} at most.{decided}"
+            f"On {self.rows:,} rows of data, outputs move by {typical}{self.largest:.3g} at most, "
+            "in "
+            f"their own units.{decided}"
         )
 
 

@@ -42,9 +42,7 @@ class Result:
             data: Your own inputs, to count how many of them change: a tensor, an array, a
                 `Dataset` or a `DataLoader`.
         """
-        from ..report.page import render  # a server needs none of what the report imports
-
-        write_file(path, render(self._subject(), data).encode())
+        write_report(self._subject(), path, data)
 
     def _remarks(self) -> list[str]:
         return []
@@ -54,3 +52,9 @@ class Result:
 
     def _subject(self) -> Subject:
         raise NotImplementedError
+
+
+def write_report(subject: Subject, path: PathLike, data: Source | None) -> None:
+    from ..report.page import render  # a server needs none of what the report imports
+
+    write_file(path, render(subject, data).encode())

@@ -89,9 +89,8 @@ class Shapes:
 
     def flat_y(self, y: Any) -> Tensor:
         if not isinstance(y, Tensor) or not y.is_floating_point():
-            raise TypeError(
-                f"y must be a tensor of floats, but is {y.dtype if isinstance(y, Tensor) else type(y).__name__}. Convert it with torch.as_tensor(y).float()."
-            )
+            kind = y.dtype if isinstance(y, Tensor) else f"a {type(y).__name__}"
+            raise TypeError(f"y must be a tensor of floats, but is {kind}. Try torch.tensor(y).")
         if y.ndim < len(self.outputs) or y.shape[y.ndim - len(self.outputs) :] != self.outputs:
             raise ValueError(
                 f"y has shape {list(y.shape)}, which must end in the output_shape, "

@@ -80,9 +80,10 @@ class RepairedWeights(Result):
         return self._certificate
 
     def warn_if_costly(self) -> None:
-        if self.held_back is not None and self.held_back.is_costly:
+        account = self.held_back or self.change
+        if account.is_costly:
             warnings.warn(
-                f"The new weights cost much. {self.held_back} More data or more layers may cost "
+                f"The new weights cost much. {account} More data or more layers may cost "
                 "less, and PatchRepairModule changes nothing outside the regions.",
                 stacklevel=3,
             )
@@ -109,6 +110,7 @@ class RepairedWeights(Result):
         )
         held_back = about.get("held_back") and HeldBack(**about["held_back"])
         new, change = with_chosen_output(new, output), Change(**about["change"])
+        change.typical = about.get("typical")
         result = RepairedWeights(new, target, specification, None, change, held_back)
         if model is not None:
             trained = [name for name, p in model.named_parameters() if p.requires_grad]
@@ -137,7 +139,11 @@ class RepairedWeights(Result):
             raise ValueError("The network has changed since it was proved. Call verify() first.")
         model, original, certificate = self._model, self._original, self._certificate
         held_back = self.held_back and self.held_back._asdict()
-        about = {"change": self.change._asdict(), "held_back": held_back}
+        about = {
+            "change": self.change._asdict(),
+            "typical": self.change.typical,
+            "held_back": held_back,
+        }
         output = getattr(model, "output_choice", original.key)
         manifest, tensors = saved.pack_weights(self._specification, certificate, output, about)
         old, new = (getattr(one, "onnx_source", bytes)() for one in (original.model, model))
@@ -154,7 +160,7 @@ class RepairedWeights(Result):
 
     def _subject(self) -> Subject:
         specification = self._specification
-        after = self._target_of(self._model).flat if specification.regions is not None else None
+        after = self._target_of(self._model).flat if self._original.has_base else None
         original = Verifier(specification, self._original)
         return Subject(
             self.certificate, specification.regions, original, after, change=self._remarks()

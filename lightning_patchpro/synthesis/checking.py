@@ -1,6 +1,8 @@
 """`check`: from the user's arguments to a verdict on the unrepaired network."""
 
 import sys
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,7 +10,9 @@ from torch import nn
 
 from ..base.frozen import freeze
 from ..properties.arguments import as_amount
+from ..report.subject import Subject
 from ..serving.capturing import specify
+from ..serving.result import write_report
 from ..serving.sources import Properties, read_properties
 from ..terminal import Bar
 from ..verification.findings import Findings
@@ -33,7 +37,11 @@ def check(
             is known.
 
     Returns:
-        The verdicts, which are true only if all hold: `assert check(...)` is a test.
+        The verdicts, which are true only if all hold: `assert check(...)` is a test. Their
+        `report(path)` writes a page for an auditor.
+
+    Raises:
+        ValueError: If the properties do not fit the model, or the model does not run on them.
 
     >>> from lightning_patchpro import Rule
     >>> check(nn.ReLU(), [Rule(lambda x, y: y < top, [0], [1]) for top in (2, 0.5)]).verdict
@@ -45,7 +53,9 @@ def check(
     except KeyboardInterrupt:
         print(verifier.findings())
         raise
-    return verifier.findings()
+    findings = verifier.findings()
+    subject = Subject(None, verifier.specification.regions, verifier, findings=findings)
+    return replace(findings, _page=partial(write_report, subject))
 
 
 @torch.inference_mode(False)

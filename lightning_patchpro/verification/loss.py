@@ -34,9 +34,10 @@ class Loss:
         """Vectors that must fall below `-margin`."""
         return []
 
-    def deficit(self, graph: Graph, *, is_fresh: bool = True) -> Tensor | float:
-        """A number that must be exactly zero. Small weights are pruned until it is. Unless it
-        `is_fresh`, it may reuse the ranges of the last call."""
+    def deficit(self, graph: Graph, room: float = 0.0, *, is_fresh: bool = True) -> Tensor | float:
+        """A number that must be exactly zero. Small weights are pruned until it is. Training
+        may ask for a share of `room`. Unless it `is_fresh`, it may reuse the ranges of the last
+        call."""
         return 0.0
 
     def looseness(self, graph: Any, seed: int) -> Tensor | float:

@@ -47,15 +47,15 @@ class MonotoneKind(PairKind):
         )
         return f"y[{one.output}] never falls as {moves}"
 
-    def least(self, graph: Graph, k: int, ranges: Sequence[Range]) -> Tensor:
+    def least(self, graph: Graph, k: int, ranges: Sequence[Range], room: float = 0.0) -> Tensor:
         """`[boxes, columns]`: at most the derivative. The property holds where none is negative."""
-        return slopes(graph, ranges, self.directions[k])[0][..., self.properties[k].output]
+        return slopes(graph, ranges, self.directions[k], room)[0][..., self.properties[k].output]
 
-    def shortfall(self, graph: Graph, k: int, ranges: Sequence[Range]) -> Tensor:
+    def shortfall(self, graph: Graph, k: int, ranges: Sequence[Range], room: float) -> Tensor:
         """At most how far the output falls across the box."""
         lower, upper = finite_part(self.regions.lower[k, None], self.regions.upper[k, None])
         width = (self.directions[k].abs() * (upper - lower)).sum(1)
-        return ((-self.least(graph, k, ranges)).relu() * width).sum()
+        return ((-self.least(graph, k, ranges, room)).relu() * width).sum()
 
     def bound(self, graph: Graph, boxes: Frontier) -> Tensor:
         bound = torch.zeros_like(boxes.bound)
@@ -77,7 +77,7 @@ class MonotoneKind(PairKind):
         if not any(isinstance(o, Gated) and own.any() for o, own in zip(graph.operators, moved)):
             return ""
         return (
-            "GELU and SiLU dip before they rise, so new weights can only be proved monotone by "
+            "GELU and SiLU dip before they rise, so new weights are mostly proved monotone by "
             "cutting the named columns off from them, which loses the accuracy that those columns "
             "give. Train with ReLU, ELU or Softplus, or add a linear path from those columns."
         )

@@ -34,9 +34,9 @@ class PairKind(BoxKind):
     def is_wide(self) -> Tensor:
         return torch.zeros_like(self.regions.label, dtype=torch.bool)
 
-    def shortfall(self, graph: Graph, k: int, ranges: Sequence[Range]) -> Tensor:
+    def shortfall(self, graph: Graph, k: int, ranges: Sequence[Range], room: float) -> Tensor:
         """How far the bound on property k's whole box, whose `ranges` those are, is from a proof.
-        It is in the output's units, and exactly 0 once there is one."""
+        It is in the output's units, and exactly 0 once there is one with that share of `room`."""
         raise NotImplementedError
 
     def falls_by(self, target: Target, k: int, pair: Tensor, least: float) -> Tensor | None:
@@ -70,11 +70,13 @@ class Shortfall(Loss):
         self.kind, self.units = kind, [float(units[one.output]) for one in kind.properties]
         self._ranges: list[list[Range]] = []
 
-    def deficit(self, graph: Graph, *, is_fresh: bool = True) -> Tensor:
+    def deficit(self, graph: Graph, room: float = 0.0, *, is_fresh: bool = True) -> Tensor:
         boxes = self.kind.boxes
         if is_fresh or not self._ranges:
             ends = zip(boxes.lower[:, None], boxes.upper[:, None])
             self._ranges = [ranges_on(graph, *box) for box in ends]
         each = zip(self._ranges, self.units)
-        parts = [self.kind.shortfall(graph, k, own) / unit for k, (own, unit) in enumerate(each)]
+        parts = [
+            self.kind.shortfall(graph, k, own, room) / unit for k, (own, unit) in enumerate(each)
+        ]
         return torch.stack(parts).sum()

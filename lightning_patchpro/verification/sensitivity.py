@@ -28,16 +28,14 @@ from .pairs import PairKind, Shortfall
 from .search import Network, random_starts
 from .target import Target
 
-AIM = 0.9
-"""Training aims at this share of the limit."""
-
 Box = tuple[Tensor, Tensor]
 
 
 class SensitivityKind(PairKind):
     takes, loss = Sensitivity, Shortfall
     note = (
-        "Sensitivity is proved in real arithmetic, so float32 outputs can differ by rounding more."
+        "Sensitivity limits a column's direct effect, in real arithmetic. It is no proof of "
+        "fairness, as other columns can stand in for that one."
     )
 
     def __init__(self, properties: Sequence[Sensitivity], target: Target) -> None:
@@ -57,7 +55,8 @@ class SensitivityKind(PairKind):
         one = self.properties[k]
         columns = " and ".join(map(self.boxes.input_name, one.columns))
         step = "" if one.step is None else f", by up to {one.step:g}"
-        return f"y[{one.output}] moves by at most {one.at_most:g} with a change of {columns} alone{step}"
+        limit = f"y[{one.output}] moves by at most {one.at_most:g}"
+        return f"{limit} with a change of {columns} alone{step}"
 
     def inputs_of(self, points: Tensor) -> Tensor:
         return points[:, : self.inputs]
@@ -94,13 +93,14 @@ class SensitivityKind(PairKind):
                 bound = bound.index_copy(0, run, _short_of(largest, self.limit[k]))
         return bound
 
-    def shortfall(self, graph: Graph, k: int, ranges: Sequence[Range]) -> Tensor:
+    def shortfall(self, graph: Graph, k: int, ranges: Sequence[Range], room: float) -> Tensor:
         step = (end[k, None, self.inputs :] for end in (self.regions.lower, self.regions.upper))
         largest = largest_difference(graph, ranges, ranges, tuple(step), int(self.output[k]))  # type: ignore[arg-type]
-        return (largest[0] - AIM * self.limit[k]).relu()
+        return (largest[0] - (1 - 0.01 - 2 * room) * self.limit[k]).relu()
 
     def branch(self, graph: Graph, boxes: Frontier) -> Branched:
-        """A step of both signs is split first, and then the input that widens the first layer most."""
+        """A step of both signs is split first, and then the input that widens the first layer
+        most."""
         bound = self.bound(graph, boxes).nan_to_num(torch.inf, torch.inf)
         first, step, _ = self._parts(boxes)
         lower, upper = (torch.cat(pair, 1) for pair in zip(first, step))
@@ -162,7 +162,8 @@ class SensitivityKind(PairKind):
         return max(1, min(1024, 2**21 // sum(graph.sizes)))
 
     def _parts(self, boxes: Frontier) -> tuple[Box, Box, Box]:
-        """The boxes of the first input, the step and the second input, each cut down by the others."""
+        """The boxes of the first input, the step and the second input, each cut down by the
+        others."""
         (low, least), (high, most) = boxes.lower.chunk(2, 1), boxes.upper.chunk(2, 1)
         ends = take(self.boxes.lower, boxes.region), take(self.boxes.upper, boxes.region)
         kinds = take(self.boxes.kinds, boxes.region) if len(self.boxes.kinds) else None
@@ -197,7 +198,10 @@ def _influence(graph: Graph, whole: Tensor) -> Tensor:
     """`[boxes, inputs]`: about how much a unit of each input widens the first layers. A category
     counts as much as the widest number does."""
     radius = [torch.eye(graph.sizes[0], device=whole.device)]
-    total, looked_up = whole.new_zeros(graph.sizes[0]), whole.new_zeros(graph.sizes[0], dtype=torch.bool)
+    total, looked_up = (
+        whole.new_zeros(graph.sizes[0]),
+        whole.new_zeros(graph.sizes[0], dtype=torch.bool),
+    )
     for operator, sources in zip(graph.operators, graph.sources):
         given = [radius[k] for k in sources]
         radius.append(whole.new_zeros(graph.sizes[0], operator.neurons))

@@ -11,11 +11,21 @@ import torch
 from torch import nn
 
 from examples import rules
-from lightning_patchpro import LocalRobustness, Rule, zoo
+from lightning_patchpro import (
+    Domain,
+    LocalRobustness,
+    Monotone,
+    Rule,
+    Sensitivity,
+    WeightRepairModule,
+    check,
+    zoo,
+)
 from lightning_patchpro.cli import main
 from lightning_patchpro.data.arrays import read_inputs
 from lightning_patchpro.report import page as report
-from tests.helpers import linear, quickly
+from tests.helpers import linear, quickly, trainer
+from tests.verification import test_tables as tables
 
 
 @pytest.fixture(scope="module")
@@ -119,3 +129,29 @@ def test_files_of_inputs():
     Path("a.csv").write_text("1,5;2\n")
     with pytest.raises(ValueError, match="line 1 has '1,5'.*decimal point"):
         read_inputs("a.csv")
+
+
+@pytest.mark.filterwarnings("ignore:The new weights cost much")
+def test_an_audit_and_its_repair(browser):
+    name, model = "<b>$x^$</b>", tables.Risk(ending=nn.Sigmoid)
+    frame = tables.frame().rename(columns={"age": name}).assign(y=1)
+    domain = Domain(frame.drop(columns="y"), [name, "job", "sex"], [["a", "b", "c"]])
+    properties = [
+        Monotone(domain, increasing=[name], decreasing=["sex"]),
+        Monotone(domain, decreasing=[name], output=1),
+        Sensitivity(domain, columns=["job"], at_most=1e-3, name="job"),
+    ]
+    check(model, [*properties, Rule(lambda x, y: y[0] < 0.1, domain)]).report("audit.html", frame)
+    page = opened(browser, "audit.html")
+    assert page.title() == "Audit report" and "Of Risk" in page.inner_text("#about")
+    assert "72 rows" in page.inner_text("#accuracy") and page.locator("img").count() == 2
+    card = page.locator(".card").nth(3)
+    assert card.locator(".differs").inner_text().startswith("job") and name in card.inner_text()
+    module = WeightRepairModule(model, properties, frame, max_iterations=1)
+    trainer().fit(module)
+    module.report("repair.html", frame)
+    page = opened(browser, "repair.html")
+    assert "before and" in page.inner_text("#accuracy") and "own units" in page.inner_text(
+        "#change"
+    )
+    assert page.locator(".card .proved").count() == 3 and page.pdf().count(b"/Type /Page\n") <= 4

@@ -14,10 +14,11 @@ from ..options import Schedule
 from .penalty import Penalty
 from .solver import STEPS, Check, Rank, Step
 
-ROUNDS = 10
+ROUNDS = 6
 """The penalty rises over that many, or over `max_iterations` if those are fewer."""
 
 LIGHTEST, HEAVIEST = 1e-4, 1.0
+ROOM = 0.1
 RATE = 0.03
 """Of each weight, in changes that would alone move the outputs by one unit."""
 
@@ -40,7 +41,7 @@ class Annealing(Penalty):
         is_fresh = progress.steps % STEPS == 1
         with full_precision(before.device):
             after = features.map(job.on_features(weights), len(features))
-            deficit = sum(own.deficit(graph, is_fresh=is_fresh) for own in self.losses)
+            deficit = sum(own.deficit(graph, ROOM, is_fresh=is_fresh) for own in self.losses)
         penalty = HEAVIEST * (LIGHTEST / HEAVIEST) ** progress.failing
         loss = (distance(after, before) * weight).mean() + penalty * torch.as_tensor(deficit)
         return Step(loss, after.detach()[:even], before[:even])

@@ -210,7 +210,9 @@ class Distance(nn.Module):
             flips = self.scores(after).argmax(1) != self.scores(before).argmax(1)
             differs = float(flips.float().mean())
         distance = float(((after - before) / self.spread).square().mean().sqrt())
-        return Change(len(after), distance, float((after - before).abs().max()), differs), decisions
+        change = Change(len(after), distance, float((after - before).abs().max()), differs)
+        change.typical = float((after - before).square().mean().sqrt())
+        return change, decisions
 
     def move(self, device: torch.device) -> None:
         self.data = self.data.to(device)

@@ -60,7 +60,8 @@ class Job:
         target: The model as it was, which training runs with other weights lent to it.
         is_solvable: Whether each property is a few atoms that can be linearised: an example, or
             the bound on a whole region. Else bisection has a part, or a bound on a derivative.
-        is_structural: Whether all relate two inputs, and are proved by the weights' signs and sizes.
+        is_structural: Whether all relate two inputs, and are proved by the weights' signs and
+            sizes.
         examples: Those of the `ExampleKind`, as the tail takes them.
     """
 

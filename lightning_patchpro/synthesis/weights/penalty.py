@@ -28,6 +28,9 @@ PATIENCE = 3
 HEAVIER, LIGHTER = 1.4, 0.8
 """The penalty's factor after an epoch in which something fails, and after one in which none."""
 
+MOST_CUTS, NOISE = 60, 0.005
+"""Rounds of pruning; and in units, the weights that only hover, which all go in the first."""
+
 HURRY, SLOW_DOWN, SETTLE = 2.0, 0.85, 0.75
 """The rate's factor after a round: early and far from holding; unproved; proved."""
 
@@ -86,7 +89,7 @@ class Penalty(Solver):
         """Training leaves a deficit a little above zero, through weights that hover around zero.
         This sets them to zero exactly, the cheapest first, until none is left."""
         weights, scales = super().candidate(), [change.scale for change in self.changes]
-        for step in range(60) if any(own.has_deficit for own in self.losses) else ():
+        for step in range(MOST_CUTS) if any(own.has_deficit for own in self.losses) else ():
             weights = [weight.detach().requires_grad_() for weight in weights]
             with torch.enable_grad():
                 deficit = self._deficit(self.job.graph(weights))
@@ -96,7 +99,8 @@ class Penalty(Solver):
             prices = []
             for weight, gradient, scale in zip(weights, gradients, scales):
                 cost, gain = (weight.detach() / scale.view(weight.shape)) ** 2, weight * gradient
-                prices.append((cost / gain.detach()).where(gain > 0, math.inf))
+                price = (cost / gain.detach()).where(gain > 0, math.inf)
+                prices.append(price.where((cost > NOISE**2) | (step > 0), 0.0))
             if (least := min(float(price.min()) for price in prices)) == math.inf:
                 break
             weights = [w.where(p > 2 * 1.2**step * least, 0.0) for w, p in zip(weights, prices)]
