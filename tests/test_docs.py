@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import textwrap
+import warnings
 from pathlib import Path
 
 import pytest
@@ -100,3 +102,21 @@ def test_the_demo():
 def test_the_acas_xu_picture(data):
     assert "proved 1/1" in python(ROOT / "examples/acasxu_plot.py", data / "acasxu").stdout
     assert Path("acasxu.png").stat().st_size > 5000
+
+
+def test_the_safety_filter_keeps_the_robots_out():
+    from examples import safety_filter
+
+    (free, _), (paths, met) = (safety_filter.drive(on) for on in (False, True))
+    assert safety_filter.least_gap(free) < 0 < safety_filter.least_gap(paths) and met > 0.9
+    assert (paths[-1] - safety_filter.GOAL).norm(dim=1).median() < 0.5
+
+
+def test_a_domain_from_a_config(capsys):
+    (properties,) = blocks(ROOT / "docs/tables.md", "yaml")
+    Path("people.csv").write_text("name,sex,income\n" + "Ada,0,10\nBo,1,300\n" * 5)
+    rest = "model: {class_path: tests.test_docs.classifier}\ndata: people.csv\nmax_iterations: 1\n"
+    Path("a.yaml").write_text("model:\n" + textwrap.indent(properties + rest, "  "))
+    with warnings.catch_warnings(action="ignore"):
+        assert main(["fit", "--weights", "--config", "a.yaml", "--output", "out"]) == 0
+    assert "proved 1/1" in capsys.readouterr().out

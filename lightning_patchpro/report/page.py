@@ -79,6 +79,7 @@ def render(subject: Subject, data: Any) -> str:
             if certificate is None
             else {"status": certificate.status[k], "by": certificate.by[k]}
         )
+    others = [row for _, row in sorted(zip(places[len(rows) :], others))]
     urgent = sorted(
         range(len(rows)), key=lambda k: (bool(rows[k]["by"]), -(rows[k]["violation"] or -1.0))
     )[:PICTURES]

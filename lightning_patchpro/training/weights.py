@@ -145,9 +145,9 @@ class WeightRepairHooks:
         """
         return RepairedWeights.open(path, folder.read(path, whole=True).intact(), model)
 
-    def report(self, path: str | os.PathLike) -> None:
+    def report(self, path: str | os.PathLike, data: Source | None = None) -> None:
         """Write one HTML page on what was wrong, what is proved and how far outputs move."""
-        self._result.report(path)
+        self._result.report(path, data)
 
     def forward(self, *arguments: Any, **keywords: Any) -> Any:
         """`repaired`, in plain float32 at any `Trainer` precision."""

@@ -39,13 +39,11 @@ class MonotoneKind(PairKind):
 
     def words(self, k: int) -> str:
         one = self.properties[k]
-        ways = (("rises", one.increasing), ("falls", one.decreasing))
-        moves = " or ".join(
-            f"{self.regions.input_name(column)} {way}"
-            for way, columns in ways
-            for column in columns
+        ways = (("falls", one.increasing), ("rises", one.decreasing))
+        named = ((way, " or ".join(map(self.regions.input_name, own))) for way, own in ways if own)
+        return f"y[{one.output}] " + ", and ".join(
+            f"never {way} as {own} rises" for way, own in named
         )
-        return f"y[{one.output}] never falls as {moves}"
 
     def least(self, graph: Graph, k: int, ranges: Sequence[Range], room: float = 0.0) -> Tensor:
         """`[boxes, columns]`: at most the derivative. The property holds where none is negative."""

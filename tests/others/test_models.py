@@ -138,3 +138,21 @@ def test_a_guard_under_accelerate(attaches_first):
     prepared = accelerator.prepare(model)
     assert prepared(inputs).min() == 0
     assert accelerator.unwrap_model(prepared, keep_fp32_wrapper=False)(inputs).min() == 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_pytorch_tabular_predicts_with_the_new_weights():
+    from examples.libraries import with_pytorch_tabular as recipe
+
+    people = recipe.applicants()
+    tabular = recipe.train(people)
+    before, certificate = recipe.repair(tabular, people)
+    assert "violated" in before.verdict and certificate
+
+    def score(frame):
+        return tabular.predict(frame, progress_bar="none")["repaid_1_probability"]
+
+    assert (score(people.assign(sex="m")) - score(people.assign(sex="f"))).abs().max() <= 0.02
+    richer = people.assign(income=(people.income + 5).clip(upper=people.income.max()))
+    assert (score(richer) - score(people)).min() > -1e-6
+    assert ((score(people) > 0.5) == people.repaid).mean() > 0.7

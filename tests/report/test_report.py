@@ -145,7 +145,7 @@ def test_an_audit_and_its_repair(browser):
     page = opened(browser, "audit.html")
     assert page.title() == "Audit report" and "Of Risk" in page.inner_text("#about")
     assert "72 rows" in page.inner_text("#accuracy") and page.locator("img").count() == 2
-    card = page.locator(".card").nth(3)
+    card = page.locator(".card").nth(2)
     assert card.locator(".differs").inner_text().startswith("job") and name in card.inner_text()
     module = WeightRepairModule(model, properties, frame, max_iterations=1)
     trainer().fit(module)
