@@ -23,6 +23,9 @@ from .slopes import DERIVATIVES, derivative, reached, without_bias
 class Sector(Activation):
     """`slope * x`, for any slope from `least` to `most`, which are `[boxes, neurons]`."""
 
+    least: Tensor
+    most: Tensor
+
     def __init__(self, least: Tensor, most: Tensor) -> None:
         super().__init__(least.shape[1])
         self.keep(least=least, most=most)

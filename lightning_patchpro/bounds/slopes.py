@@ -136,13 +136,11 @@ def _through_affine(operator: Affine, given: list[Interval]) -> Interval:
     parts = torch.stack([values.relu(), (-values).relu()]).flatten(0, 2)
 
     def sums(parts: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
-        plus, minus = (
-            _with(operator, lambda weight, sign=sign: change((sign * weight).relu()))
-            .product([parts])
-            .view(2, 2, *shape, -1)  # type: ignore[misc]
-            for sign in (1, -1)
-        )
-        return plus + minus.flip(1)
+        def of_sign(sign: int) -> Tensor:
+            twin = _with(operator, lambda weight: change((sign * weight).relu()))
+            return twin.product([parts]).view(2, 2, *shape, -1)
+
+        return of_sign(1) + of_sign(-1).flip(1)
 
     raising, lowering = sums(parts, lambda weight: weight)
     with torch.no_grad():

@@ -240,8 +240,8 @@ class Clauses:
                 rising = rising.reshape(-1, self.faces)
         elif not self.is_constant:
             limit = (limit + filled(inputs, 0.0, 1)).reshape(-1, self.faces)
-        coefficients = self.products and self.products.at(inputs)
-        members = self.norms and self.members.rhs(context)
+        coefficients = None if self.products is None else self.products.at(inputs)
+        members = None if self.norms is None else self.members.rhs(context)
         rhs = RightSide(limit, None, rising, None, coefficients, members)
         if self.gate is None:
             return rhs

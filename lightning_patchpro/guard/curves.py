@@ -56,7 +56,7 @@ class Products:
         in_turn = torch.arange(count, device="cpu")[:, None]
         is_dense = count == pattern.size and bool((self.places == in_turn).all())
         index = None if is_dense else self.places.flatten()
-        self.bucket = Bucket(index, weight.to(dtype), spread.to(dtype), is_tree)
+        self.bucket, self.spread = Bucket(index, weight.to(dtype), None, is_tree), spread.to(dtype)
         each = (table([group.atoms[k].products for k in self.faces])[1] for group in groups)
         self.columns = torch.cat([one.flatten() for one in each]).long()
         where = {face: k for k, face in enumerate(self.faces)}
@@ -65,7 +65,7 @@ class Products:
         self.size = 4 * weight.numel()
 
     def at(self, inputs: Tensor) -> Coefficients:
-        _, weight, spread, _ = self.bucket
+        weight, spread = self.bucket.weight, self.spread
         factors = inputs.index_select(1, self.columns).reshape(-1, *weight.shape)
         return Coefficients(
             factors * weight, factors.abs() * spread, factors.sign() * weight.sign()
@@ -93,7 +93,8 @@ class Norms:
     """From the sides of the members, `[rows, 2 * members]`, to terms `[rows, faces]`."""
 
     def __init__(self, pattern: Pattern, dtype: torch.dtype) -> None:
-        members, terms, factors, orders = [], [], [], []
+        members: list[list[tuple[int, float, float]]] = []
+        terms, factors, orders = [], list[float](), []
         for face in pattern.faces:
             terms.append([(len(members) + k, *norm[1:3]) for k, norm in enumerate(face.norms)])
             for order, _, _, count in face.norms:

@@ -82,7 +82,7 @@ class Snapshot:
             values, helpers = {}, {}
             for (place, name), value in self.seen[id(function)].parts.items():
                 is_helper = isinstance(value, FunctionType) and id(value) in self.seen
-                is_helper = is_helper and id(value) not in path and _pickled(_named(value))
+                is_helper = is_helper and id(value) not in path and bool(_pickled(_named(value)))
                 if place == "global" and is_helper:
                     helpers[name] = by_name(value, path | {id(value)})
                 elif place == "global" and _pickled(undo(value)):

@@ -68,7 +68,7 @@ def lay_out(
             f"{regions.title(ranked[0])} has a priority, so it cannot be proved, and no patch can "
             "be trained for it. Put all the rules in a Guard, and attach that to the model."
         )
-    scale = old and old.style.scale
+    scale = None if old is None else old.style.scale
     scale = scale if options.scale is None else as_scale(options.scale, base.space.shape)
     anchors = _anchors(base, regions, overlaps, earlier, Style(scale=scale))
     boxes = _worth_bounding(base, regions, overlaps, anchors)

@@ -83,7 +83,7 @@ class RepairTask:
                 self.model,
                 self.result,
                 *(o.repair for o in (self.run, self.earlier) if o),
-                self.earlier and self.earlier.allocated,
+                self.earlier.allocated if self.earlier else None,
             ):
                 if part is not None:
                     part.to(device)

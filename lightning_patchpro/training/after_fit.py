@@ -89,7 +89,7 @@ class AfterFitHooks:
             raise ValueError('by="weights" needs the properties themselves, such as Examples.')
         self._own_data, self._best = properties is None, checkpoint == "best"
         self._properties: Any = (
-            AdversarialRegions(None, radius, count, domain) if properties is None else properties
+            AdversarialRegions((), radius or 0, count, domain) if properties is None else properties
         )
         own = FOR_WEIGHTS if by == "weights" else vars(Options())
         with_defaults(options, {**vars(Schedule()), **own}, "RepairAfterFit")

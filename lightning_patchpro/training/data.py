@@ -71,7 +71,9 @@ class RepairDataHooks:
         if source is not None and radius is None:
             raise ValueError("Finding adversarial examples needs a radius, such as 0.1 or 8/255.")
         self._regions = (
-            None if source is None else AdversarialRegions(source, radius, count, domain)
+            None
+            if source is None or radius is None
+            else AdversarialRegions(source, radius, count, domain)
         )
         self._test = (
             source if test is None and isinstance(source, str) and source in NAMED else test

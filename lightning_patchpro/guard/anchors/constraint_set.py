@@ -69,8 +69,8 @@ class ConstraintSet:
         self.products, self.factor = flat(products, 2), flat(products).weight.long()
         self.product_spread = flat(products, 3).weight
         self.norms = [(k, norm) for k, atom in enumerate(atoms) for norm in atom.norms]
-        sides = [GatedClause((side,), NO_GATE) for _, norm in self.norms for side in norm.sides]
-        self.members = ConstraintSet(sides, dtype) if sides else None
+        members = [GatedClause((side,), NO_GATE) for _, norm in self.norms for side in norm.sides]
+        self.members = ConstraintSet(members, dtype) if members else None
 
     def margin(self, anchor: AffineAnchor, lower: Tensor, upper: Tensor) -> float:
         """If positive, the anchor passes on the whole box."""

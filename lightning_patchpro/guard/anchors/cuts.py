@@ -90,9 +90,9 @@ def _worst(
         weights = dict(tangent.outputs)
         for k, weight in tangent.inputs:
             slopes[k] += weight
-        for (j, k), weight in solution.items():
-            if k is not None:
-                slopes[k] += weights.get(j, 0.0) * weight
+        for (j, column), weight in solution.items():
+            if column is not None:
+                slopes[column] += weights.get(j, 0.0) * weight
         for one in atom.products:
             slopes[one.input] += one.weight * values[one.output]
         inputs = np.where(slopes > 0, upper, lower)

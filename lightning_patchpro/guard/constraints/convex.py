@@ -122,15 +122,17 @@ class Convex(ConstraintKind):
         rhs, outputs = right_sides[0], outputs.clamp(-FAR, FAR)
         geometry = self._geometry(rhs, outputs)
         fixed = _detached((geometry, rhs))
-        point, state, settled = self._pass(outputs.detach(), *fixed, dynamic, is_first=True)
+        point, state, settled = self._pass(
+            outputs.detach(), fixed[0], fixed[1], dynamic, is_first=True
+        )
         for _ in range(2 * dynamic):  # a long move leaves an error, which a short one mends
             passing = self.check.passing(point, fixed[1]).maximum(settled)
             wanting = self.check.worst(passing, rhs, of_all=True).flatten() <= 0.0
             if isinstance(wanting, Tensor) and not wanting.any():
                 break
 
-            def again(*given: Any) -> tuple[Tensor, Tensor]:
-                return self._pass(*given, dynamic, is_first=False)[::2]  # type: ignore[call-arg, misc]
+            def again(start: Tensor, geometry: Geometry, rhs: RightSide) -> tuple[Tensor, Tensor]:
+                return self._pass(start, geometry, rhs, dynamic, is_first=False)[::2]
 
             point, settled = on_rows(wanting, again, (point, settled), (point, *fixed), dynamic)
         if not (isinstance(point, Tensor) and torch.is_grad_enabled()):

@@ -102,7 +102,7 @@ class Isotonic(ConstraintKind):
         """Pool all adjacent violators at once, until there are none."""
         fixed, first = chain.detach(), filled(chain, 1.0, 1)
 
-        def pool(state: tuple[Tensor, ...], fixed: Tensor) -> tuple[Tensor, ...]:
+        def pool(state: tuple[Tensor, ...], fixed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             _, begins, level = state
             rises = level.narrow(1, 1, self.length - 1) >= level.narrow(1, 0, self.length - 1)
             kept = begins * torch.cat([filled(level, 1.0, 1), rises.to(level.dtype)], 1)

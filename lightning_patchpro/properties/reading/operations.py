@@ -245,9 +245,8 @@ def _power(_: Run, value: Any, exponent: Any) -> Values:
 @operation("matmul mm mv bmm dot")
 def _product(_: Run, left: Any, right: Any) -> Values:
     """Each result is a row of the left side with a column of the right."""
-    a, b = (as_values(one) if isinstance(one, Symbol) else _factors(one) for one in (left, right))
-    first, second = a, b
-    a, b = a.places, b.places
+    first, second = (as_values(v) if isinstance(v, Symbol) else _factors(v) for v in (left, right))
+    a, b = first.places, second.places
     try:
         shape = torch.matmul(a.float(), b.float()).shape
     except RuntimeError:

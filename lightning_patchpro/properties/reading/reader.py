@@ -108,7 +108,7 @@ class ByName:
         return self.function(own, y)
 
 
-def _as_parent(named: type, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+def _as_parent(named: Any, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
     def plain(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return (list if isinstance(value, list) else tuple)(map(plain, value))
@@ -127,7 +127,7 @@ def evaluate(function: Function, x: Tensor, y: Tensor) -> bool | None:
 
 def _in_float32(clauses: Sequence[Clause]) -> list[Any]:
     def rounded(atom: Atom) -> Any:
-        curves = [(one[:2], one.weight) for one in atom.products]
+        curves: list[Any] = [(one[:2], one.weight) for one in atom.products]
         curves += [(list(map(rounded, one.members)), one.weight) for one in atom.norms]
         places, weights = zip((None, atom.limit), *atom.outputs, (None, 0.0), *atom.inputs, *curves)
         values = torch.tensor(weights, dtype=torch.float32, device="cpu").tolist()
