@@ -3,17 +3,25 @@ BIN := .venv/bin
 MINUTES ?= 20
 WORKERS ?= 2
 
-.PHONY: demo test test-others attack lint
+.PHONY: demo test test-others test-gpu attack lint docs
 
 demo: .venv/.demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/.dev lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -m "not gpu"
 
 # Against other people's libraries and runtimes, which would burden the main environment.
 test-others: .venv-others/.ready
 	OMP_NUM_THREADS=1 .venv-others/bin/python -m pytest -n 2 --dist worksteal tests/others/test_*.py
+
+# The device tests on a real CUDA or MPS device. They skip without one.
+test-gpu: .venv/.dev
+	$(BIN)/python -m pytest -m gpu tests/training/test_devices.py
+
+# The manual and the API reference, into site/. A warning is an error.
+docs: .venv/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # The tests that attack a proof, again and again on fresh seeds. It stops at the first failure.
 attack: .venv/.dev

@@ -77,6 +77,38 @@ def grid(record: Record) -> None:
             record.row("mnist", f"{name}, {radius}, {count}", cell, name, radius, count, *theirs)
 
 
+def patches_alone(name: str, radius: float, count: int = 100) -> Row:
+    """The paper's rates of base plus patch. No guard stands behind them."""
+    model = mnist_network(name)
+    regions = mnist_regions(model, radius, count)
+    module = timed_fit(model, regions, dose="full", fallback=False)[0]
+    repair, box = module.repaired.record().repair, (regions.lower, regions.upper)
+
+    def patched(x: torch.Tensor) -> torch.Tensor:
+        flat, (lower, upper) = x.flatten(1), (end.flatten(1) for end in box)
+        outside = (lower - flat[:, None]).maximum(flat[:, None] - upper).amax(2)
+        return repair.patching(repair.base, model(x), flat, outside.argmin(1))
+
+    def right(network: Any, x: torch.Tensor) -> torch.Tensor:
+        return network(x).argmax(1) == regions.labels
+
+    found = [Attack("PGD")(model, *box, regions.labels, seed) for seed in range(11)]
+    broken, mended = (torch.stack([right(n, x) for x in found]) for n in (model, patched))
+    broken, attacked = ~broken, Attack("PGD")(patched, *box, regions.labels)
+    return {
+        "proved": 100 * by_patch(module) / len(regions),
+        "RSR": 100 * mended[0][broken[0]].float().mean().item(),
+        "RGR": 100 * mended[1:][broken[1:]].float().mean().item(),
+        "DSR": 100 * right(patched, attacked).float().mean().item(),
+        "adversarial examples": int(broken.sum()),
+    }
+
+
+def unguarded(record: Record) -> None:
+    for name, radius in paper.MNIST:
+        record.row("unguarded", f"{name}, {radius}", patches_alone, name, radius)
+
+
 def autoattack(record: Record) -> None:
     evaluation = {"attack": "AutoAttack", "attacked_regions": 50, "attacked_inputs": 50}
     for name, radius in paper.MNIST:
@@ -359,6 +391,7 @@ if __name__ == "__main__":
     parts = {
         "doses": doses,
         "mnist": grid,
+        "unguarded": unguarded,
         "autoattack": autoattack,
         "acasxu": acas,
         "public": public,

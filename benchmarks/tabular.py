@@ -64,9 +64,14 @@ class Tabular(nn.Module):
             getattr(layer, "weight", torch.zeros(0)).clamp_(min=0)
 
 
-def table(name: str) -> tuple[Domain, Any, Tensor, Tensor, Tensor]:
-    """Its domain, the training frame and labels, and the test rows and labels."""
-    stored = np.load(data(f"tabular/{name}.npz"))
+def table(name: str, *, covering: bool = False) -> tuple[Domain, Any, Tensor, Tensor, Tensor]:
+    """Its domain, the training frame and labels, and the test rows and labels.
+
+    Fairify's box leaves out one of German Credit's codes. With `covering`, it holds all the data.
+    """
+    stored = dict(np.load(data(f"tabular/{name}.npz")))
+    if covering:
+        stored["upper"] = np.maximum(stored["upper"], stored["x"].max(0))
     columns, train, test = stored["columns"].tolist(), stored["train"], stored["test"]
     frame, labels = (
         pandas.DataFrame(stored["x"], columns=columns),
@@ -89,7 +94,7 @@ def trained(model: Tabular, frame: Any, labels: Tensor, signs: dict[int, int]) -
 
 
 def repair_row(name: str, seed: int) -> Row:
-    (domain, frame, labels, rows, truth), about = table(name), SETS[name]
+    (domain, frame, labels, rows, truth), about = table(name, covering=True), SETS[name]
     monotone = Monotone(domain, increasing=about["increasing"], decreasing=about["decreasing"])
     properties = [monotone, Sensitivity(domain, columns=about["protected"], at_most=0.02)]
     torch.manual_seed(seed)

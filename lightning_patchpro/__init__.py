@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from .properties.examples import Examples
     from .properties.relations import Monotone, Sensitivity
     from .properties.rule import Rule
+    from .serving.attaching import Handle
+    from .serving.change import Change, HeldBack
+    from .serving.explanation import Explanation
     from .serving.guard import Guard
     from .serving.network import RepairedNetwork
     from .synthesis.adversarial import AdversarialRegions
@@ -28,15 +31,21 @@ if TYPE_CHECKING:
         WeightRepairModule,
     )
     from .verification.certificate import Certificate
+    from .verification.findings import Findings
 
 __all__ = [
     "AdversarialRegions",
     "BisectionRefinement",
     "Certificate",
+    "Change",
     "DeepPoly",
     "Domain",
     "Examples",
+    "Explanation",
+    "Findings",
     "Guard",
+    "Handle",
+    "HeldBack",
     "LocalRobustness",
     "Monotone",
     "PatchRepairModule",
@@ -56,19 +65,24 @@ _HOMES = {
     "AdversarialRegions": "synthesis.adversarial",
     "BisectionRefinement": "training.standalone",
     "Certificate": "verification.certificate",
+    "Change": "serving.change",
     "DeepPoly": "bounds.deeppoly",
+    "Domain": "properties.domain",
     "Examples": "properties.examples",
+    "Explanation": "serving.explanation",
+    "Findings": "verification.findings",
     "Guard": "serving.guard",
+    "Handle": "serving.attaching",
+    "HeldBack": "serving.change",
     "LocalRobustness": "properties.definitions",
     "Monotone": "properties.relations",
-    "Sensitivity": "properties.relations",
-    "Domain": "properties.domain",
     "PatchRepairModule": "training.standalone",
     "RepairAfterFit": "training.standalone",
     "RepairDataModule": "training.standalone",
     "RepairedNetwork": "serving.network",
     "Rule": "properties.rule",
     "SafetyProperty": "properties.definitions",
+    "Sensitivity": "properties.relations",
     "WeightRepairModule": "training.standalone",
     "check": "synthesis.checking",
     "read_network": "formats.network",

@@ -44,6 +44,14 @@ class Attack:
             the dotted path of a class like them. Other classes of torchattacks may not run.
         options: Arguments for that class. AutoAttack takes `steps` and `n_queries`, and by
             default runs the original's 100 steps, where torchattacks runs 10.
+
+    Raises:
+        ImportError: Without torchattacks.
+        ValueError: For an unknown name or option.
+
+    >>> lower, upper = torch.tensor([[0.3, 0.3]]), torch.tensor([[0.7, 0.5]])
+    >>> Attack("PGD")(torch.nn.Identity(), lower, upper, labels=torch.tensor([0])).argmax(1)
+    tensor([1])
     """
 
     def __init__(self, name: str = "PGD", **options: Any) -> None:

@@ -17,7 +17,7 @@ from lightning_patchpro.verification import verifier
 from tests.cli.test_files import write_inputs
 from tests.helpers import ROOT, mlp, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -96,6 +96,8 @@ def test_links_lead_somewhere(page):
 def test_the_demo():
     output = python(ROOT / "examples/demo.py").stdout
     assert re.search(r"proved 100/100\n(.*\n)+attacks that succeed +100 +0\n", output)
+    assert re.search(r"proved 50/50\n(.*\n)+known failures right +0.0% +100.0%\n", output)
+    assert float(re.search(r"unseen failures right +0.0% +(.*)%", output)[1]) > 30
     assert "100 violated before" in Path("report.html").read_text("utf-8")
 
 

@@ -116,3 +116,11 @@ def test_the_repairs_that_users_saved(data):
     folders = [path.parent for path in (data / "saved").glob("**/repair.json")]
     with_network = [folder for folder in folders if any(folder.glob("network-*"))]
     assert with_network and {main(["verify", str(folder)]) for folder in with_network} == {0}
+
+
+def test_a_filter_with_a_domain_in_format_4():
+    guard, expected = Guard.load(V4 / "filter"), load_file(V4 / "filter.safetensors")
+    assert guard.certificate.status == ("proved", "proved", "checked")
+    named = {name: expected["x"][:, k] for k, name in enumerate(("g0", "g1", "h"))}
+    served = guard(expected["y"], x=named)
+    torch.testing.assert_close(served, expected["served"], atol=1e-2, rtol=0)

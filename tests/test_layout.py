@@ -4,7 +4,10 @@ import ast
 import re
 from graphlib import TopologicalSorter
 
+import pytest
+
 import lightning_patchpro
+from lightning_patchpro import attacks, metrics, zoo
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "lightning_patchpro"
@@ -64,5 +67,8 @@ def test_three_files_import_lightning():
     assert users == {"cli/stages", "unified", "training/standalone"}
 
 
-def test_every_public_name_is_documented():
-    assert all(getattr(lightning_patchpro, name).__doc__ for name in lightning_patchpro.__all__)
+@pytest.mark.parametrize("module", [lightning_patchpro, attacks, metrics, zoo])
+def test_every_public_name_has_an_example_and_is_in_the_reference(module):
+    assert [name for name in module.__all__ if ">>>" not in getattr(module, name).__doc__] == []
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert {f"{module.__name__}.{name}" for name in module.__all__} <= set(listed)

@@ -37,6 +37,9 @@ class DeepPoly(nn.Module):
             it is the bound of real arithmetic, which rounding can cross by a few ulps.
         memory: Roughly how many bytes to use at a time.
 
+    Raises:
+        ValueError: When called, for an operator with no rule, or boxes that do not fit the model.
+
     >>> model = nn.Sequential(nn.ReLU())
     >>> DeepPoly(model)([[-1.0, 1.0]], [[3.0, 2.0]], [[[1.0, -1.0]]]).upper
     tensor([[2.0000]])

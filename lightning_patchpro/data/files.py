@@ -3,9 +3,11 @@
 import codecs
 import gzip
 import os
+import tempfile
 import zlib
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import urlsplit
 
 PathLike = str | os.PathLike[str]
 
@@ -22,8 +24,17 @@ _MARKS = [
 ]
 
 
+def _is_http(path: PathLike) -> bool:
+    return os.fspath(path).lower().startswith(("http://", "https://"))
+
+
 def suffix_of(path: PathLike) -> str:
-    """The suffix in lower case, less any `.gz`."""
+    """The suffix in lower case, less any `.gz` and a URL's query.
+
+    >>> suffix_of("https://example.org/a.CSV.gz?key=b.c")
+    '.csv'
+    """
+    path = urlsplit(os.fspath(path)).path if _is_http(path) else path
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix
 
 
@@ -58,10 +69,12 @@ def is_file(path: PathLike) -> bool:
 
 def size_of(path: PathLike) -> int:
     remote, place = locate(path)
-    return int(remote.size(place)) if remote else os.path.getsize(place)
+    if (size := remote.size(place) if remote else os.path.getsize(place)) is None:
+        raise ValueError(f"The server does not tell the size of {path}. Download it first.")
+    return int(size)
 
 
-def open_file(path: PathLike) -> IO[bytes]:
+def open_file(path: PathLike, **options: Any) -> IO[bytes]:
     remote, place = locate(path)
     if not (remote or os.path).isfile(place):
         shown, hint = path if remote else place, ACAS_XU * ("acasxu" in place.lower())
@@ -69,7 +82,7 @@ def open_file(path: PathLike) -> IO[bytes]:
         raise FileNotFoundError(
             f"{shown} is not a file." if exists else f"{shown} does not exist.{hint}"
         )
-    return remote.open(place, "rb") if remote else open(place, "rb")
+    return remote.open(place, "rb", **options) if remote else open(place, "rb")
 
 
 def check_size(size: int, limit: int, what: object) -> None:
@@ -77,10 +90,26 @@ def check_size(size: int, limit: int, what: object) -> None:
         raise ValueError(f"{what} is larger than the limit of {limit // 2**20} MiB.")
 
 
+def _downloaded(path: PathLike, limit: int) -> IO[bytes]:
+    """A copy on disk. A web server may stream or compress a file, and then it has no size, and no
+    place in it can be sought."""
+    copy = tempfile.TemporaryFile()  # noqa: SIM115
+    try:
+        with open_file(path, block_size=0) as stream:
+            while piece := stream.read(2**20):
+                check_size(copy.tell() + len(piece), limit, path)
+                copy.write(piece)
+    except BaseException:
+        copy.close()
+        raise
+    return copy
+
+
 def read_bytes(path: PathLike, limit: int) -> bytes:
     """The file's content, unpacked if it is gzipped, and refused above `limit` bytes."""
-    with open_file(path) as file:
-        check_size(size := size_of(path), limit, path)
+    with _downloaded(path, limit) if _is_http(path) else open_file(path) as file:
+        check_size(size := file.seek(0, os.SEEK_END), limit, path)
+        file.seek(0)
         packed = file.read(2) == b"\x1f\x8b"
         file.seek(0)
         data = _unpacked(file, limit, path) if packed else file.read(size)

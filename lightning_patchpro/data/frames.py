@@ -4,7 +4,7 @@ import difflib
 import math
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -23,6 +23,12 @@ Table = dict[str, list[Any]]
 def is_frame(value: Any) -> bool:
     """One of pandas or polars, which we never import."""
     return hasattr(value, "columns") and hasattr(value, "to_numpy")
+
+
+def is_row(value: Any, names: Iterable[str]) -> bool:
+    """A series that is one row of a frame with some of those columns."""
+    is_series = hasattr(value, "to_dict") and hasattr(value, "index") and not is_frame(value)
+    return is_series and any(name in value.index for name in names)
 
 
 def as_table(source: Any) -> Table | None:
@@ -74,8 +80,8 @@ def labels_of(table: Table, names: Sequence[str], where: str) -> Tensor | None:
 
 
 def _numbers(column: Any, what: str) -> Tensor:
-    cells = column.tolist() if hasattr(column, "tolist") else list(column)
-    cells = cells if isinstance(cells, list) else [cells]
+    cells = column.tolist() if hasattr(column, "tolist") else column
+    cells = list(cells) if isinstance(cells, Iterable) and not isinstance(cells, str) else [cells]
     try:
         values = torch.tensor(cells, dtype=torch.float64, device="cpu")
         if values.ndim == 1 and values.isfinite().all():
@@ -84,10 +90,9 @@ def _numbers(column: Any, what: str) -> Tensor:
         pass
     for row, cell in enumerate(cells):
         if not isinstance(cell, int | float) or not math.isfinite(cell):
+            is_missing = isinstance(cell, float) or str(cell) in ("", "None", "<NA>", "NaT")
             advice = (
-                "Encode it as the model takes it"
-                if isinstance(cell, str) and cell
-                else "Fill it in, or drop the row"
+                "Fill it in, or drop the row" if is_missing else "Encode it as the model takes it"
             )
             raise ValueError(f"{what} holds {printable(repr(cell))[:40]} in row {row}. {advice}.")
     raise ValueError(f"{what} must hold one number a row.")

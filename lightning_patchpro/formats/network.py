@@ -21,6 +21,20 @@ def read_network(path: PathLike, *, drop_softmax: bool = False) -> nn.Module:
 
     Args:
         drop_softmax: Leave out a final Softmax or LogSoftmax, so that the module gives logits.
+
+    Returns:
+        A float32 module.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, too large, or has an operator that is not read.
+
+    >>> import pathlib, tempfile, torch
+    >>> lines = "1,1,1,1, 1,1, 0, 0, 1, 0,0, 1,1, 2, 0.5,"  # y = 2 x + 0.5
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (path := pathlib.Path(folder, "line.nnet")).write_text(lines.replace(" ", "\\n"))
+    ...     read_network(path)(torch.ones(1, 1)).item()
+    2.5
     """
     suffix = suffix_of(path)
     if suffix not in SUFFIXES:

@@ -2,6 +2,7 @@
 
 `preds` and `base_preds` are scores `[inputs, classes]`, or labels `[inputs]` in an integer type.
 For a network whose decision is its lowest output, pass `scores.argmin(1)`.
+A call returns a tensor of one number, and raises `ValueError` if shapes disagree.
 """
 
 from .changes import ChangedShare

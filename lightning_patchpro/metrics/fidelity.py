@@ -20,7 +20,12 @@ class Drawdown(Share):
 
 
 class FidelityDrawdown(Share):
-    """FDD: the share of inputs on which the decision differs from the base's."""
+    """FDD: the share of inputs on which the decision differs from the base's.
+
+    >>> import torch
+    >>> FidelityDrawdown()(torch.tensor([0, 0]), base_preds=torch.tensor([0, 1]))
+    tensor(0.5000)
+    """
 
     higher_is_better = False
 
@@ -32,6 +37,10 @@ class RegionFidelity(Share):
     """Among points of the regions where the base was `safe`, the share that keep their decision.
 
     FDD over the whole domain hides damage inside a small region. This shows it.
+
+    >>> import torch
+    >>> RegionFidelity()(torch.tensor([0, 0]), torch.tensor([0, 1]), torch.tensor([True, False]))
+    tensor(1.)
     """
 
     higher_is_better = True

@@ -22,7 +22,12 @@ class RepairSuccessRate(_Success):
 
 
 class RepairGeneralizationRate(_Success):
-    """RGR: the share of other adversarial examples of the same regions that get their label."""
+    """RGR: the share of other adversarial examples of the same regions that get their label.
+
+    >>> import torch
+    >>> RepairGeneralizationRate()(torch.tensor([1, 0]), torch.tensor([1, 1]))
+    tensor(0.5000)
+    """
 
 
 class DefenseSuccessRate(_Success):
@@ -37,11 +42,21 @@ class DefenseSuccessRate(_Success):
 
 
 class DefenseGeneralizationSuccessRate(_Success):
-    """DGSR: as DSR, on test inputs, when each clean input was allocated before it was attacked."""
+    """DGSR: as DSR, on test inputs, when each clean input was allocated before it was attacked.
+
+    >>> import torch
+    >>> DefenseGeneralizationSuccessRate()(torch.tensor([1, 0]), torch.tensor([1, 1]))
+    tensor(0.5000)
+    """
 
 
 class ColdDefenseGeneralizationSuccessRate(_Success):
-    """Cold DGSR: as DGSR, when the attacked input arrives first and decides the allocation."""
+    """Cold DGSR: as DGSR, when the attacked input arrives first and decides the allocation.
+
+    >>> import torch
+    >>> ColdDefenseGeneralizationSuccessRate()(torch.tensor([1, 0]), torch.tensor([1, 1]))
+    tensor(0.5000)
+    """
 
 
 class ProvedShare(Share):

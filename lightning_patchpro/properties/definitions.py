@@ -72,6 +72,9 @@ class LocalRobustness(Property):
         margin: By how much the label's output must lead.
         reference: For `radius="auto"`: `(inputs, labels)`, a `Dataset` or a `DataLoader`.
 
+    Raises:
+        ValueError: If shapes disagree, a radius is negative, or an input lies outside the domain.
+
     >>> regions = LocalRobustness([[0.0, 0.5]], [1], radius=0.25)
     >>> regions.lower, regions.upper
     (tensor([[0.0000, 0.2500]]), tensor([[0.2500, 0.7500]]))
@@ -229,6 +232,9 @@ class SafetyProperty(ClauseProperty):
         upper: Its highest corner.
         A: `[rows, outputs]`, or `[outputs]` for one row. Outputs are flattened.
         b: `[rows]`, or one number for all rows.
+
+    Raises:
+        ValueError: If shapes disagree, the box is empty, or a number is NaN.
 
     >>> between_2_and_3 = SafetyProperty([0, 0], [1, 1], A=[[1], [-1]], b=[3, -2])
     >>> len(between_2_and_3)

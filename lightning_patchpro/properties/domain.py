@@ -2,13 +2,14 @@
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..data.frames import Table, as_table, labels_of, matrix_of, unknown_column
+from ..data.frames import Table, as_table, is_frame, is_row, labels_of, matrix_of, unknown_column
+from ..data.rows import INPUT_KEYS
 from .arguments import Array, as_float64
 from .lattice import FIRST_GROUP, REAL, WHOLE, tightened
 
@@ -85,12 +86,22 @@ class Domain:
     def matched(self, source: Any, where: str = "data") -> Any:
         """A table as the model's rows, with its labels if it has any; or any other source as it
         is."""
-        if isinstance(source, tuple | list) and len(source) == 2 and as_table(source[0]):
-            rows = self.matched(source[0], where)
+        if isinstance(source, tuple | list) and len(source) == 2 and not _are_chunks(source):
+            if (rows := self.matched(source[0], where)) is source[0]:
+                return source
             return rows[0] if isinstance(rows, tuple) else rows, source[1]
-        table = as_table(source)
-        if table is None or (isinstance(source, Mapping) and table.keys().isdisjoint(self.columns)):
+        if isinstance(source, Iterator) or _are_chunks(source):
+            return (self.matched(batch, where) for batch in source)
+        if (
+            table := as_table(source.to_dict() if is_row(source, self.columns) else source)
+        ) is None:
             return source
+        if isinstance(source, Mapping) and table.keys().isdisjoint(self.columns):
+            frames = {key: part for key, part in source.items() if is_frame(part)}
+            inputs = {
+                k: self.matched((frames[k], None), where)[0] for k in frames.keys() & INPUT_KEYS
+            }
+            return {**source, **inputs} if inputs else source
         rows, labels = self._rows(table, where), labels_of(table, self.columns, where)
         return rows if labels is None else (rows, labels)
 
@@ -189,3 +200,10 @@ def _as_range(name: Any, given: Any) -> Tensor:
             f"{list(ends.shape)}."
         )
     return ends.expand(2)
+
+
+def _are_chunks(source: Any) -> bool:
+    """Frames with the same columns, as opposed to a frame and its labels."""
+    if not isinstance(source, list) or not source or not all(map(is_frame, source)):
+        return False
+    return all(set(frame.columns) == set(source[0].columns) for frame in source)

@@ -48,6 +48,14 @@ class Handle:
     Attributes:
         latest: One bool for each row of the last call: whether it was changed. It stays on its
             device, for `metrics.ChangedShare`.
+
+    >>> import torch
+    >>> from lightning_patchpro import Guard, Rule
+    >>> guard = Guard(Rule(lambda x, y: y >= 0), (1,))
+    >>> with guard.attach(model := torch.nn.Identity()) as handle:
+    ...     _ = model(torch.tensor([[2.0], [-3.0]]))
+    >>> handle.rows, handle.latest.tolist()
+    (2, [False, True])
     """
 
     def __init__(

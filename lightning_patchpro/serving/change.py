@@ -64,6 +64,9 @@ class HeldBack(NamedTuple):
     Attributes:
         changed: The share of them whose decision changed.
         accuracy_before, accuracy_after: None unless the data has labels.
+
+    >>> HeldBack(rows=500, changed=0.01, accuracy_before=0.95, accuracy_after=0.948).changed
+    0.01
     """
 
     rows: int

@@ -18,6 +18,12 @@ class Explanation:
         met: Whether the served output meets every rule that is meant for the row. It is false
             where a rule is unproved and fails, and where a missing value leaves the row unguarded.
         anchored: Where the nearest output was not found, and an anchor stands in for it.
+
+    >>> import torch
+    >>> from lightning_patchpro import Guard, Rule
+    >>> guard = Guard(Rule(lambda x, y: y >= 0), (1,))
+    >>> guard.explain(torch.tensor([[2.0], [-3.0]])).change.round().tolist()
+    [0.0, 3.0]
     """
 
     region: Tensor

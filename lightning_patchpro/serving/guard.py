@@ -58,6 +58,9 @@ class Guard(Result, nn.Module):
             reads x and has no box to show its shape.
         scale: For each output, the size of a change that counts as 1.
 
+    Raises:
+        ValueError: If a rule cannot be read, does not fit the shapes, or cannot be proved.
+
     >>> guard = Guard(Rule(lambda x, y: (y >= 0) & (y.sum() == 1)), (3,))
     >>> guard(torch.tensor([[1.0, 0.5, -1.0]]))
     tensor([[0.7500, 0.2500, 0.0000]])
@@ -79,29 +82,32 @@ class Guard(Result, nn.Module):
         shapes = Shapes.of(output_shape, input_shape)
         sizes = None if scale is None else as_scale(scale, shapes.outputs)
 
-        def begin(expands: int) -> None:
+        def regions_of(expands: int) -> Regions:
             own = [
                 one.over(shapes.inputs, expands) if isinstance(one, Rule) else one for one in listed
             ]
             with torch.inference_mode(False):
-                regions = Regions.of(own, shapes.flat_inputs, OutputSpace(shapes.outputs))
-            self._begin(regions, shapes, sizes, {})
+                return Regions.of(own, shapes.flat_inputs, OutputSpace(shapes.outputs))
 
         with without_collection():
+            regions = regions_of(SHORT_SUM)
             try:
-                begin(SHORT_SUM)
-            except ValueError:  # the linear atoms of a sum of abs can have anchors that it lacks
-                stated = self._proof[0].statements.values() if "_proof" in vars(self) else ()
-                sums = [
-                    len(n.members)
-                    for one in stated
-                    for a in one.atoms
-                    for n in a.norms
-                    if n.order == 1
-                ]
+                self._begin(regions, shapes, sizes, {})
+            except ValueError as error:
+                # A sum of abs is a norm, or many linear atoms. Either can have anchors that the
+                # other lacks.
+                whole = regions_of(1)
+                atoms = (atom for one in whole.statements.values() for atom in one.atoms)
+                sums = [len(n.members) for atom in atoms for n in atom.norms if n.order == 1]
                 if not sums or max(sums) > EXPANDS:
                     raise
-                begin(EXPANDS)
+                if max(sums) > SHORT_SUM:
+                    self._begin(regions_of(EXPANDS), shapes, sizes, {})
+                    return
+                try:
+                    self._begin(whole, shapes, sizes, {})
+                except ValueError:
+                    raise error from None
 
     def _begin(
         self,

@@ -60,6 +60,21 @@ class RepairedNetwork(Result, Derived):
     It keeps no state between calls unless `allocate_automatically` is on, and threads may share
     it. It always computes in plain float32: autocast and TF32 are off inside it, and a cast to
     another type is refused. So is `torch.jit`; use `torch.export` or `export_onnx`.
+
+    Raises:
+        ValueError: For inputs of another shape; from `load`, for another model or a damaged folder.
+
+    >>> import tempfile, torch, pytorch_lightning as pl
+    >>> from lightning_patchpro import PatchRepairModule, Rule
+    >>> model = torch.nn.Linear(1, 1)
+    >>> module = PatchRepairModule(model, Rule(lambda x, y: y[0] > 3, [0], [1]))
+    >>> quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    >>> pl.Trainer(max_epochs=-1, accelerator="cpu", **quiet).fit(module)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     module.repaired.save(folder)
+    ...     repaired = RepairedNetwork.load(folder, model)
+    >>> repaired.verify().status
+    ('proved',)
     """
 
     def __init__(self, record: RepairRecord, *, search: bool = False) -> None:
@@ -136,6 +151,8 @@ class RepairedNetwork(Result, Derived):
         """For each row of outputs from anywhere, such as another runtime: whether it keeps the
         rules at its input."""
         repair = self._repair
+        if repair.regions.domain:
+            x = repair.regions.domain.matched((x, None), "x")[0]
         outputs, inputs = narrowed(as_given(y)), as_given(x)
         points = repair.base.flatten(inputs.to(repair.device))
         if outputs.numel() != len(points) * repair.base.outputs:

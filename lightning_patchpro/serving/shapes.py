@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.frames import is_frame
+from ..data.frames import is_frame, is_row
 from ..properties.arguments import as_float64
 from ..terminal import printable
 
@@ -105,6 +105,8 @@ class Shapes:
             return outputs.new_zeros(outputs.shape[0], 1)
         if (self.columns or isinstance(self.inputs, dict)) and is_frame(x):
             x = {str(name): x[name] for name in x.columns}
+        elif is_row(x, self.columns or (self.parts if isinstance(self.inputs, dict) else ())):
+            x = x.to_dict()
         if self.columns and isinstance(x, Mapping) and "x" not in x.keys() - set(self.columns):
             return Shapes(self.outputs, dict.fromkeys(self.columns, ())).flat_x(
                 x, y, outputs, is_read=True

@@ -34,6 +34,8 @@ class RepairedWeights(Result):
         held_back: The same for decisions on rows that the repair never saw, or None.
     """
 
+    has_spare_layers = False
+
     def __init__(
         self,
         model: nn.Module,
@@ -82,9 +84,10 @@ class RepairedWeights(Result):
     def warn_if_costly(self) -> None:
         account = self.held_back or self.change
         if account.is_costly:
+            ways = "More data or more layers" if self.has_spare_layers else "More data"
             warnings.warn(
-                f"The new weights cost much. {account} More data or more layers may cost "
-                "less, and PatchRepairModule changes nothing outside the regions.",
+                f"The new weights cost much. {account} {ways} may cost less, and "
+                "PatchRepairModule changes nothing outside the regions.",
                 stacklevel=3,
             )
 

@@ -46,6 +46,18 @@ class AdversarialRegions:
         radius, domain: As for `LocalRobustness`, the same for all rows.
         count: How many regions to find (the paper's n).
         steps: How many steps PGD takes.
+
+    Raises:
+        ValueError: For a radius, count or source that it cannot use.
+
+    >>> import torch, pytorch_lightning as pl
+    >>> from lightning_patchpro import PatchRepairModule
+    >>> data = torch.tensor([[0.5, 0.45], [0.9, 0.1]]), torch.tensor([0, 0])
+    >>> module = PatchRepairModule(torch.nn.ReLU(), AdversarialRegions(data, 0.1, count=1))
+    >>> quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    >>> pl.Trainer(max_epochs=-1, accelerator="cpu", **quiet).fit(module)
+    >>> module.certificate.status
+    ('proved',)
     """
 
     def __init__(

@@ -64,6 +64,16 @@ class AfterFitHooks:
             of `ddp_spawn` sees None too, and must call `RepairedNetwork.load` on the folder.
             With `"weights"`, it is a copy of the model, which `WeightRepairModule.load` reads.
         handle: With `attach`, what `repaired.attach` returned.
+
+    Raises:
+        ValueError: As it is made, or when training starts, for what could not be repaired.
+
+    >>> import pytorch_lightning as pl
+    >>> from lightning_patchpro import RepairAfterFit
+    >>> repair = RepairAfterFit(radius="8/255", count=50)
+    >>> trainer = pl.Trainer(max_epochs=5, callbacks=repair, logger=False)
+    >>> repair.repaired is None  # until trainer.fit(your_module) ends
+    True
     """
 
     def __init__(

@@ -25,6 +25,11 @@ class Borrowed(ExitStack):
         self.callback(setattr, trainer, "limit_val_batches", trainer.limit_val_batches)
         self.callback(setattr, trainer, "callbacks", trainer.callbacks)
         trainer.limit_val_batches = 0
+        for name in ("val_check_interval", "limit_train_batches"):
+            share = getattr(trainer, name)
+            if isinstance(share, float) and 0 < share < 1:  # a share of the project's own epoch
+                self.callback(setattr, trainer, name, share)
+                setattr(trainer, name, 1.0)
         trainer.callbacks = [c for c in trainer.callbacks if not hasattr(c, "summarize")]
 
 

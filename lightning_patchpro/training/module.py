@@ -67,6 +67,18 @@ class PatchRepairHooks(EvaluationHooks):
         lr_scheduler: Makes a scheduler from the optimiser. It steps each epoch.
         start_from: A saved repair, or its folder, to add the properties to or to evaluate.
         evaluation: How `validate` and `test` measure.
+
+    Raises:
+        ValueError: For a model, property or option that it cannot use, with the way out.
+
+    >>> import torch, pytorch_lightning as pl
+    >>> from lightning_patchpro import PatchRepairModule, Rule
+    >>> floor = Rule(lambda x, y: y[0] > 3, lower=[0, 0], upper=[1, 1])
+    >>> module = PatchRepairModule(torch.nn.Linear(2, 1), floor)
+    >>> quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    >>> pl.Trainer(max_epochs=-1, accelerator="cpu", **quiet).fit(module)
+    >>> module.certificate.status, bool(module.repaired(torch.rand(9, 2)).min() > 3)
+    (('proved',), True)
     """
 
     _refinement: type[RefinementHooks]

@@ -15,6 +15,15 @@ class RefinementHooks:
         max_iterations: How many rounds of bisection to allow (the paper's M).
         epochs_per_iteration: How many training steps to take per round (R).
         max_splits: How many boxes to bisect per round (K).
+
+    Raises:
+        ValueError: If a count is not a whole number in its range.
+
+    >>> import pytorch_lightning as pl
+    >>> from lightning_patchpro import BisectionRefinement
+    >>> trainer = pl.Trainer(max_epochs=-1, callbacks=BisectionRefinement(50), logger=False)
+    >>> trainer.callbacks[0].schedule.max_iterations
+    50
     """
 
     def __init__(

@@ -61,6 +61,18 @@ class WeightRepairHooks:
 
     Raises:
         ValueError: For a job that no training could finish, with the way out.
+
+    >>> import torch, pytorch_lightning as pl
+    >>> from lightning_patchpro import Examples, WeightRepairModule
+    >>> model, data = torch.nn.Linear(4, 3), torch.randn(200, 4)
+    >>> failure = Examples(data[:1], model(data[:1]).argmin(1))
+    >>> module = WeightRepairModule(model, failure, data[1:])
+    >>> quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore"):  # this change is a costly one
+    ...     pl.Trainer(max_epochs=-1, accelerator="cpu", **quiet).fit(module)
+    >>> module.certificate.status, module.repaired(data[:1]).argmax(1).equal(failure.labels)
+    (('proved',), True)
     """
 
     _refinement: type[RefinementHooks]

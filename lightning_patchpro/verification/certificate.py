@@ -39,6 +39,11 @@ class Certificate:
             "impossible" if no output can meet the property.
         notes: What the proofs leave out, if anything, in words.
         digest: A hash of what the verdicts are about: the weights, or a guard's rules and anchors.
+
+    >>> from lightning_patchpro import Guard, Rule
+    >>> certificate = Guard(Rule(lambda x, y: y >= 0), (1,)).certificate
+    >>> bool(certificate), certificate.status, certificate.by
+    (True, ('proved',), ('anchor',))
     """
 
     status: tuple[Status, ...]

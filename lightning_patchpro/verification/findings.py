@@ -63,6 +63,12 @@ class Findings:
         pairs: Which properties relate two inputs, as a `Monotone` does.
         reason: For an unknown one, why: what has no bound, or how near the bound came. Else `""`.
         columns: The names of the inputs, if a property has a `Domain`.
+
+    >>> import torch
+    >>> from lightning_patchpro import Rule, check
+    >>> findings = check(torch.nn.ReLU(), Rule(lambda x, y: y < 0.5, [0], [1]))
+    >>> bool(findings), findings.verdict, bool(findings.counterexamples[0] >= 0.5)
+    (False, ('violated',), True)
     """
 
     verdict: tuple[Verdict, ...]

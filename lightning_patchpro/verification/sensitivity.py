@@ -58,6 +58,13 @@ class SensitivityKind(PairKind):
         limit = f"y[{one.output}] moves by at most {one.at_most:g}"
         return f"{limit} with a change of {columns} alone{step}"
 
+    def caution(self, graph: Graph) -> str:
+        return (
+            "at_most=0 is proved only once no path leads from those columns to the output, and "
+            "training may get there by making the model constant. Give a small positive limit, or "
+            "train without those columns."
+        ) * bool((self.limit == 0).any())
+
     def inputs_of(self, points: Tensor) -> Tensor:
         return points[:, : self.inputs]
 

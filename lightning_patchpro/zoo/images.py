@@ -63,6 +63,17 @@ class ImageFolder(ImageFiles):
     Args:
         size: Resize and centre-crop each image to this side.
         channels: 3 for colour, 1 for grey.
+
+    Raises:
+        FileNotFoundError: If there is no such folder.
+        ValueError: If it holds no images, or a label cannot be read.
+
+    >>> import os, tempfile, PIL.Image
+    >>> with tempfile.TemporaryDirectory() as root:
+    ...     os.mkdir(f"{root}/cat")
+    ...     PIL.Image.new("RGB", (9, 9)).save(f"{root}/cat/a.png")
+    ...     ImageFolder(root, size=4)[0][0].shape
+    torch.Size([3, 4, 4])
     """
 
     def __init__(self, root: PathLike, size: int | None = None, channels: int = 3) -> None:

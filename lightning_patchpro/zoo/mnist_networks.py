@@ -28,6 +28,15 @@ def mnist_network(
             is trained and saved there. With None, it is trained and not saved.
         root: Where the training data is, as for `mnist`.
         epochs: How long to train.
+
+    Returns:
+        The network, in eval mode.
+
+    Raises:
+        ValueError: For an unknown name, or weights that do not fit.
+
+    >>> mnist_network("fnn_small", epochs=1)(torch.zeros(1, 1, 28, 28)).shape
+    torch.Size([1, 10])
     """
     if name not in WIDTHS:
         raise ValueError(f"There is no MNIST network {name!r}. There are {', '.join(WIDTHS)}.")

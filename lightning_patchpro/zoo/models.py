@@ -16,7 +16,11 @@ MEAN, STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
 class Normalized(nn.Module):
-    """`network((x - mean) / std)`, with one mean and deviation per channel."""
+    """`network((x - mean) / std)`, with one mean and deviation per channel.
+
+    >>> Normalized(nn.Flatten(), mean=[0.5], std=[0.25])(torch.ones(1, 1, 1, 1))
+    tensor([[2.]])
+    """
 
     mean: Tensor
     std: Tensor
@@ -48,6 +52,17 @@ def image_classifier(
         weights: A file for `load_weights`. Without one, a timm model downloads its own, and the
             others stay random.
         mean, std: By default the timm model's own, or ImageNet's.
+
+    Returns:
+        The model in eval mode, on pixels in [0, 1].
+
+    Raises:
+        ValueError: For an unknown name, or weights that do not fit.
+
+    >>> with warnings.catch_warnings(action="ignore"):  # of the random weights
+    ...     model = image_classifier("resnet20", classes=10)
+    >>> model(torch.rand(1, 3, 32, 32)).shape
+    torch.Size([1, 10])
     """
     options = {} if classes is None else {"num_classes": classes}
     defaults = {"mean": MEAN, "std": STD}

@@ -20,6 +20,16 @@ def load_weights(model: nn.Module, path: PathLike) -> nn.Module:
     """Load a safetensors file, a saved state dict or a Lightning checkpoint, and return `model`.
 
     A prefix that a wrapper put on the keys, such as `module.` or `model.`, is dropped.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the weights do not fit, or only a pickle would load them.
+
+    >>> import tempfile, torch
+    >>> with tempfile.TemporaryDirectory() as root:
+    ...     torch.save({"model.weight": torch.ones(1, 1)}, f"{root}/a.pt")
+    ...     load_weights(torch.nn.Linear(1, 1, bias=False), f"{root}/a.pt").weight.item()
+    1.0
     """
     wanted = model.state_dict()
     own = {key.replace(_COMPILED, ""): key for key in wanted}

@@ -395,3 +395,22 @@ def test_a_sparse_hierarchy_is_the_dense_one():
 def test_a_guard_for_float64_alone_warns():
     with pytest.warns(UserWarning, match="only float64"):
         Guard(Rule(lambda x, y: abs(y.sum() - 1) < 1e-9), 3)
+
+
+@pytest.mark.parametrize("size", [1e4, 1e5, 1e6])
+def test_a_priority_is_kept_from_afar(size):
+    rules = [
+        Rule(lambda x, y: x["G"] @ y <= x["h"], priority=2),
+        Rule(lambda x, y: abs(y - x["last"]) <= 0.1, priority=1),
+    ]
+    normals, last = torch.randn(1000, 3, 3), 0.4 * torch.randn(1000, 3)
+    x = {"G": normals, "h": (normals @ last[..., None])[..., 0] + 0.05, "last": last}
+    guard = Guard(rules, 3, {"G": (3, 3), "h": 3, "last": 3})
+    assert guard.explain(size * torch.randn(1000, 3), x=x).met.all()
+
+
+@pytest.mark.parametrize("size", [2, 3, 4, 8])
+def test_a_turnover_of_any_length_with_no_box(size):
+    guard = Guard(Rule(lambda x, y: (y - x).abs().sum() <= 0.2), size, size)
+    held = torch.rand(50, size)
+    assert ((guard(torch.randn(50, size), x=held) - held).abs().sum(1) <= 0.2).all()

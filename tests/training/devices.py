@@ -1,12 +1,15 @@
-"""Every road on the stand-in GPU. It changes PyTorch for good, so it runs in a process of its own.
+"""Every road on a GPU. The stand-in changes PyTorch for good, so this runs in a process of its own.
 
 Usage: python devices.py cuda|mps ROAD...
+It takes the stand-in under that device's rules, unless PATCHPRO_DEVICE names a real one.
 """
 
+import os
 import sys
 import time
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import pytorch_lightning as pl
@@ -16,6 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_patchpro import (
     AdversarialRegions,
+    Domain,
     Examples,
     Guard,
     LocalRobustness,
@@ -24,6 +28,7 @@ from lightning_patchpro import (
     RepairAfterFit,
     RepairedNetwork,
     Rule,
+    Sensitivity,
     WeightRepairModule,
     check,
     read_network,
@@ -32,9 +37,16 @@ from lightning_patchpro.formats.onnx.runner import run_onnx
 from lightning_patchpro.report import page
 from lightning_patchpro.synthesis.checking import verifier_for
 from lightning_patchpro.verification import search
-from tests import standin
 from tests.helpers import QUIET, ROOT, assert_robust, fit, linear, mlp, robustness, wiggle
 from tests.verification.test_neurons import hard
+
+DEVICE = os.environ.get("PATCHPRO_DEVICE", "sim")
+if DEVICE == "sim":
+    from tests import standin
+else:
+    standin = SimpleNamespace(
+        trainer_options=lambda: {"accelerator": DEVICE, "devices": 1}, waits={}, calls={}
+    )
 
 X = torch.rand(60, 8, generator=torch.Generator().manual_seed(0))
 
@@ -60,17 +72,17 @@ def properties():
 
 def serves_alike(ours, theirs):
     points = torch.cat([X, X[:9] + 4, X[:2] + 2, robustness().inputs])
-    served = ours.to("sim")(points.to("sim"))
-    assert served.device.type == "sim"
+    served = ours.to(DEVICE)(points.to(DEVICE))
+    assert served.device.type == DEVICE
     torch.testing.assert_close(served.cpu(), theirs(points), atol=1e-4, rtol=1e-4)
-    assert ours.explain(points.to("sim")).region.cpu().equal(theirs.explain(points).region)
+    assert ours.explain(points.to(DEVICE)).region.cpu().equal(theirs.explain(points).region)
     return points, served.cpu()
 
 
 def fit_save_export_report():
     short = {"max_iterations": 2, "epochs_per_iteration": 3}
     expected = fit(normalised(), properties(), **short).repaired
-    for home, options in (("cpu", {}), ("sim", {"feature_layer": "auto"})):
+    for home, options in (("cpu", {}), (DEVICE, {"feature_layer": "auto"})):
         module = PatchRepairModule(normalised().to(home), properties(), **short, **options)
         on_device().fit(module)
         repaired = module.repaired
@@ -80,7 +92,7 @@ def fit_save_export_report():
         assert repaired.verify().status == expected.certificate.status
         repaired.save("out")
         assert_robust(RepairedNetwork.load("out", normalised()), robustness())
-        serves_alike(RepairedNetwork.load("out", normalised().to("sim")), expected)
+        serves_alike(RepairedNetwork.load("out", normalised().to(DEVICE)), expected)
         repaired.export_onnx("a.onnx")
         torch.testing.assert_close(run_onnx("a.onnx", points), served, atol=1e-4, rtol=1e-4)
     repaired.report("report.html", X)
@@ -104,15 +116,15 @@ def search_test_and_allocate():
     on_device().fit(module)
     (results,) = on_device().test(module, loader, verbose=False)
     assert results["test/proved"] == results["test/dsr"] == 1
-    repaired = module.repaired.to("sim")
-    repaired.protect(X[-2:].to("sim"), radius=0.01)
+    repaired = module.repaired.to(DEVICE)
+    repaired.protect(X[-2:].to(DEVICE), radius=0.01)
     repaired.allocate_automatically(4)
-    assert repaired(X.to("sim")).cpu().isfinite().all() and repaired.verify().proved.all()
+    assert repaired(X.to(DEVICE)).cpu().isfinite().all() and repaired.verify().proved.all()
 
 
 def checking():
     rules = [Rule(lambda x, y, top=top: y[0] < top, 0, [1] * 8) for top in (9, -9)]
-    assert check(normalised().to("sim"), rules).verdict == ("holds", "violated")
+    assert check(normalised().to(DEVICE), rules).verdict == ("holds", "violated")
 
 
 def other_models():
@@ -150,14 +162,14 @@ def a_module_that_reads_its_device():
 
     repair = RepairAfterFit(Rule(lambda x, y: y[0] > 2, 0, [1] * 8), dirpath="own")
     on_device(max_epochs=1, callbacks=[repair]).fit(Project(), DataLoader(X, 30))
-    for device in ("sim", "cpu"):
+    for device in (DEVICE, "cpu"):
         assert (repair.repaired.to(device)(X.to(device)).cpu() > 2).all()
 
 
 def guards():
     """A guard in closed form never makes the host wait, and any guard serves as on the CPU."""
     y, x = torch.randn(40, 6), X[:40]
-    given, there = y.to("sim"), x.to("sim")
+    given, there = y.to(DEVICE), x.to(DEVICE)
     for waits, rule in (
         (False, lambda x, y: (y >= 0) & (y <= 1)),
         (False, lambda x, y: y.sum() == x[:3].sum()),
@@ -167,12 +179,47 @@ def guards():
         (True, lambda x, y: (y[:3].sum() <= y[3]) & (y[1:].sum() >= 1) & (y[0] >= y[4] + y[5])),
     ):
         guard, model = Guard(Rule(rule, 0, 1), 6, 8), nn.Identity()
-        guard.to("sim").attach(model, x=lambda _: there)
+        guard.to(DEVICE).attach(model, x=lambda _: there)
         standin.waits.clear()
         served = model(given)
         assert waits or not standin.waits, standin.waits
         torch.testing.assert_close(served.cpu(), guard(y, x=x), atol=1e-3, rtol=0)
         assert guard.meets(served, x=there).cpu().all()
+
+
+def filters():
+    rules = [
+        Rule(lambda x, y: x[:2] @ y <= x[2], lower=0),
+        Rule(lambda x, y: y.norm() <= 1),
+        Rule(lambda x, y: abs(y - x[3:5]) <= 0.3, priority=1),
+    ]
+    y, x = torch.randn(8, 2), X[:8]
+    for some in (rules[:1], rules):
+        guard = Guard(some, 2, 8)
+        given = y.to(DEVICE).requires_grad_()
+        served = guard(given, x=x.to(DEVICE))
+        served.sum().backward()
+        torch.testing.assert_close(served.detach().cpu(), guard(y, x=x), atol=2e-2, rtol=0)
+        assert given.grad.cpu().isfinite().all()
+
+
+def tables():
+    class Score(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.jobs, self.head = nn.Embedding(3, 2), mlp(3, 4, 1)
+
+        def forward(self, x):
+            return self.head(torch.cat([x[:, :1], self.jobs(x[:, 1].long())], 1))
+
+    domain, model = Domain({"income": (0, 1), "job": (0, 2)}, integers=["job"]), Score()
+    limits = [Sensitivity(domain, columns=["job"], at_most=limit) for limit in (9, 1e-6)]
+    wanted = [Monotone(domain, increasing=["income"]), limits[0]]
+    data = torch.stack([X[:, 0], (2 * X[:, 1]).round()], 1)
+    module = WeightRepairModule(model, wanted, data, max_iterations=1, epochs_per_iteration=1)
+    on_device().fit(module)
+    assert module.certificate.proved[1]
+    assert check(model.to(DEVICE), limits).verdict == ("holds", "violated")
 
 
 def weights():
@@ -182,7 +229,7 @@ def weights():
     module = WeightRepairModule(model, rules, X[:, :2], **options)
     on_device().fit(module)
     assert module.certificate.proved.all() and module.repaired[0].weight.device.type == "cpu"
-    assert check(module.repaired.to("sim"), rules).verdict == ("holds", "holds")
+    assert check(module.repaired.to(DEVICE), rules).verdict == ("holds", "holds")
 
 
 def examples_and_wide_regions():
@@ -194,7 +241,7 @@ def examples_and_wide_regions():
         on_device().fit(module)
         assert module.certificate and module.repaired(data[:2]).argmax(1).equal(wanted.labels)
     model, rule = hard()
-    verifier = verifier_for(model.to("sim"), rule(0.06), None).spend(0.2)
+    verifier = verifier_for(model.to(DEVICE), rule(0.06), None).spend(0.2)
     assert verifier.findings() and verifier.provers[0].counts.item() > 3
 
 
@@ -215,9 +262,9 @@ def the_example_project():
         return repair.certificate, f"{fitter.checkpoint_callback.dirpath}/repair", fitter.model
 
     here = run(accelerator="cpu", default_root_dir="cpu")
-    there = run(default_root_dir="sim", **standin.trainer_options())
+    there = run(default_root_dir="there", **standin.trainer_options())
     assert here[0].by == there[0].by == ("patch",) * 100
-    for (_, folder, model), other in ((here, "sim"), (there, "cpu")):
+    for (_, folder, model), other in ((here, DEVICE), (there, "cpu")):
         assert RepairedNetwork.load(folder, model.to(other)).verify().proved.all()
 
 

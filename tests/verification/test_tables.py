@@ -26,6 +26,7 @@ from lightning_patchpro.bounds.backward import relax
 from lightning_patchpro.bounds.capture import capture
 from lightning_patchpro.bounds.operators.lookups import Lookup
 from lightning_patchpro.bounds.slopes import ranges_on
+from lightning_patchpro.data.sources import batches_of
 from lightning_patchpro.synthesis.checking import verifier_for
 from tests.helpers import Apply, fit, linear, trainer
 
@@ -298,3 +299,17 @@ def test_frames_where_arrays_go():
     assert guard(torch.full((72, 2), 9.0), x=table).equal(POINTS[:, :2])
     assert guard.meets(table, x=table).all()
     assert Monotone(table.min(), table.max(), [0]).upper.tolist() == [[3, 2]]
+
+
+def test_columns_go_by_name_in_every_form():
+    domain = Domain({"a": (0, 10), "b": (0, 10)})
+    frame = pandas.DataFrame({"b": [9.0, 8.0], "a": [1.0, 2.0]})
+    rule, rows = Rule(lambda x, y: y[0] <= x["a"], domain), [[1, 9], [2, 8]]
+    assert Guard(rule, 1)(torch.tensor([20.0]), x=frame.iloc[0]).tolist() == [1]
+    repaired = fit(nn.Linear(2, 1), rule).repaired
+    assert repaired.meets([[1.5], [1.5]], x=frame).tolist() == [False, True]
+    assert repaired.meets([[1.5]], x=frame.iloc[0]).tolist() == [False]
+    for source in ({"x": frame, "y": [0, 1]}, iter([frame]), [frame, frame], (frame, [0, 1])):
+        assert next(batches_of(domain.matched(source), "data"))[0].tolist() == rows
+    with pytest.raises(ValueError, match="Encode it"):
+        Domain(pandas.DataFrame({"day": pandas.to_datetime(["2020-01-01"])}))

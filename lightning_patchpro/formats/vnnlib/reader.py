@@ -25,6 +25,21 @@ def read_vnnlib(path: PathLike, *, input_shape: Sequence[int] | None = None) -> 
 
     Args:
         input_shape: The shape of one input, if the model takes another than the file declares.
+
+    Returns:
+        The properties, which go wherever a rule does.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: For text that it cannot read, with the line.
+
+    >>> import pathlib, tempfile
+    >>> text = "(declare-const X_0 Real) (declare-const Y_0 Real)"
+    >>> text += "(assert (>= X_0 0)) (assert (<= X_0 1)) (assert (>= Y_0 2))"
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (path := pathlib.Path(folder, "low.vnnlib")).write_text(text)
+    ...     len(read_vnnlib(path))
+    1
     """
     return read_query(path, input_shape)[0]
 

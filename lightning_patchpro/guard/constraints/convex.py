@@ -27,6 +27,9 @@ SMALL_SIZE, SMALL_FACES = 4, 32
 MOST_HELD = 2**18
 """Values in a row's active normals. With more than 512 outputs, that limits the active faces."""
 
+LONG_MOVE = 64.0
+"""A row that shrinks by more than this factor is solved again, from where it came to."""
+
 STIFF = 1e9
 """In the gradient, the curvature that stands for a face which cannot be left."""
 
@@ -238,6 +241,9 @@ class Convex(ConstraintKind):
         if self.bounds is not None:
             point = self.bounds(rhs.limit, off).clamp(point)
         is_settled = state.loosened > rounding * (8.0 + solver.size)
+        if is_first and solver.levels is not None:  # from afar, rounding can pass for a conflict
+            far, near = (one.abs().amax(1, keepdim=True).unsqueeze(1) for one in (start, point))
+            is_settled = is_settled & (far <= near * LONG_MOVE)
         return point, state, is_settled.to(point.dtype).squeeze(1)
 
     def _moved(self, point: Tensor, move: Tensor) -> Tensor:

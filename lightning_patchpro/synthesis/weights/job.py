@@ -80,8 +80,8 @@ class Job:
             raise ValueError(f'decision must be "argmax", "argmin" or None, but got {decision!r}.')
         refusals.refuse_torchscript(model)
         listed, pristine = read_properties(properties, any_kind=True), freeze(model)
-        if (domain := domain_of(listed)) is not None:
-            data = domain.matched(data)
+        domain, unmatched = domain_of(listed), data
+        data = data if domain is None else domain.matched(data)
         given = [one.rows.first() for one in listed if isinstance(one, Examples)]
         like = given[0] if len(given) == len(listed) else torch.zeros(0, device="cpu")
         with seeded(torch.device("cpu")):
@@ -95,7 +95,7 @@ class Job:
                 working, listed, output, shape, runs_points=True
             )
             refusals.refuse_the_unprovable(self.specification, self.target, generalize)
-            if domain is None:
+            if data is unmatched:
                 refusals.warn_of_far_data(self.specification, tensors_of(first[0])[0])
             kinds: dict[type, Any] = {type(kind): kind for kind in self.specification.kinds}
             self.example_kind: Any = kinds.pop(ExampleKind, None)

@@ -98,7 +98,8 @@ def warn_of_far_data(specification: Specification, rows: Tensor) -> None:
         warnings.warn(
             f"The data lies far from every region: its column {k} runs from {lowest[k]:g} to "
             f"{highest[k]:g}, and the first region's from {lower[0, k]:g} to {upper[0, k]:g}. Are "
-            "the columns in the model's order and units? A Domain matches them by name.",
+            "the columns in the model's order and units? With a Domain, a frame is matched by "
+            "name.",
             stacklevel=4,
         )
 

@@ -116,6 +116,7 @@ class WeightTraining(nn.Module):
             self._result = RepairedWeights(
                 checked.model, job.target, job.specification, checked.certificate, change, held_back
             )
+            self._result.has_spare_layers = bool(job.spare_layers)
         return self._result
 
     def show(self, bar: Bar) -> None:
