@@ -16,5 +16,5 @@ class Docstrings(griffe.Extension):
 
     def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
         """A Lightning class takes its docstring from its hooks."""
-        if "__doc__" in cls.members:
+        if "__doc__" in cls.members and cls.resolved_bases:
             cls.docstring = cls.resolved_bases[0].docstring
