@@ -19,6 +19,11 @@ from tests.helpers import ROOT, mlp, python
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
+EXPECTED_WARNINGS = {
+    "architecture.md": "The new weights cost much",
+    "guard.md": "This guard can serve only float64",
+}
+
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
@@ -30,6 +35,8 @@ def blocks(page, language):
 )
 def test_the_python_on_a_page_runs_from_top_to_bottom(page, monkeypatch):
     monkeypatch.setattr(report, "CHECK_SECONDS", 1.0)
+    if page.name in EXPECTED_WARNINGS:
+        warnings.filterwarnings("ignore", EXPECTED_WARNINGS[page.name])
     code, rules = "\n".join(blocks(page, "python")), dict(RULES)
     assert "assert" in code
     kinds = [(listed, list(listed)) for listed in (choosing.KINDS, verifier.KINDS)]
