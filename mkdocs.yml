@@ -28,7 +28,6 @@ plugins:
             docstring_section_style: list
             heading_level: 3
             members: false
-            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

@@ -10,7 +10,7 @@ import re
 import warnings
 from array import array
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ SEPARATORS = "\t;|, "
 MAX_HEAD = 1000
 
 _WORDS = {"true": 1.0, "false": 0.0}
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#+(?:[\t;|,]|$))")  # not a spreadsheet's error
 _NO_WORDS = re.compile(r"(?:[\W\de]|nan|inf|true|false)*+", re.IGNORECASE)
 _VALUE = re.compile(
@@ -97,10 +98,16 @@ def named_columns(text: str, name: str) -> list[tuple[str, list[float | str]]] |
     [('who', ['Ada', 'Bo']), ('age', [36.5, 7.25])]
     """
     text = _cleaned(text)
-    top = next((line for line in text.split("\n") if line.strip()), "")
-    separator = max(SEPARATORS[:-1], key=re.sub(r'"[^"]*"', "", top).count)
-    if len(rows := list(rows_of(text, separator))) < 2:
+    lines = [re.sub(r'"[^"]*"', "", line) for line in text.split("\n", MAX_HEAD)[:MAX_HEAD]]
+    parted = (line for line in lines if set(line) & set(SEPARATORS[:-1]))
+    separator = max(SEPARATORS[:-1], key=next(parted, "").count)
+    rows = list(rows_of(text, separator))
+    if len(rows) > 1 and len(rows[-1].filled) > 2:  # a title has one cell
+        rows = list(dropwhile(lambda row: len(row.filled) == 1, rows))
+    if len(rows) < 2:
         return None
+    if _TOTAL.fullmatch(rows[-1].filled[0]) and not _TOTAL.fullmatch(rows[1].filled[0]):
+        raise ValueError(f"line {rows[-1].line} is a row of totals, and no input. Remove it")
     header, body, marks, doubts = rows[0].cells, rows[1:], _DecimalMarks(), list[str]()
     if all(_number(cell) is not None for cell in rows[0].filled):
         return None

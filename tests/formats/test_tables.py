@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from lightning_patchpro.data.arrays import read_inputs
+from lightning_patchpro.data.tables import named_columns
 
 ROWS = [[0.5, 1200.25, 3.0], [-1.5, 0.125, 4.0]]
 BODY = "0.5,1200.25,3.0\n-1.5,0.125,4.0\n"
@@ -116,3 +117,14 @@ def test_an_array_is_sized_by_its_header():
     for path in ("a.npy", "a.npz"):
         with pytest.raises(ValueError, match="limit of 2048 MiB"):
             read_inputs(path)
+
+
+@pytest.mark.parametrize("above", ["", "sep=;\n", "Applicants\n\nMay\n"])
+def test_names_are_found_below_a_title(above):
+    columns = named_columns(f"{above}who;age;sex\nAda;36,5;0\nBo;7,25;1\n", "a.csv")
+    assert columns == [("who", ["Ada", "Bo"]), ("age", [36.5, 7.25]), ("sex", [0, 1])]
+
+
+def test_a_row_of_totals_is_no_applicant():
+    with pytest.raises(ValueError, match="line 4 is a row of totals"):
+        named_columns("who,age\nAda,36\nBo,7\nTotal,43\n", "a.csv")
