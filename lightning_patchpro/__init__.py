@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .serving.explanation import Explanation
     from .serving.guard import Guard
     from .serving.network import RepairedNetwork
+    from .serving.weights import RepairedWeights
     from .synthesis.adversarial import AdversarialRegions
     from .synthesis.checking import check
     from .training.standalone import (
@@ -52,6 +53,7 @@ __all__ = [
     "RepairAfterFit",
     "RepairDataModule",
     "RepairedNetwork",
+    "RepairedWeights",
     "Rule",
     "SafetyProperty",
     "Sensitivity",
@@ -80,6 +82,7 @@ _HOMES = {
     "RepairAfterFit": "training.standalone",
     "RepairDataModule": "training.standalone",
     "RepairedNetwork": "serving.network",
+    "RepairedWeights": "serving.weights",
     "Rule": "properties.rule",
     "SafetyProperty": "properties.definitions",
     "Sensitivity": "properties.relations",

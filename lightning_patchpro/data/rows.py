@@ -39,6 +39,23 @@ def call(model: Callable[..., Any], inputs: Inputs, *, copies: bool = True) -> A
     return model(inputs) if isinstance(inputs, Tensor) else model(*inputs)
 
 
+def fingerprints(inputs: Inputs) -> Tensor:
+    """`[rows]`, on the CPU: equal for equal rows, however many zeros pad their end.
+
+    >>> padded, short = torch.tensor([[1, 2, 0], [2, 1, 0]]), torch.tensor([[1, 2]])
+    >>> (fingerprints(padded) == fingerprints(short)).tolist()
+    [True, False]
+    """
+    total = torch.zeros(count_of(inputs), dtype=torch.long, device="cpu")
+    for seed, tensor in enumerate(tensors_of(inputs)):
+        bits = (tensor.cpu().float() + 0.0).reshape(len(total), -1).contiguous().view(torch.int32)
+        generator = torch.Generator().manual_seed(seed)
+        total += (
+            bits * torch.randint(2**62, bits.shape[1:], generator=generator, device="cpu")
+        ).sum(1)
+    return total
+
+
 def batch_size(values: int) -> int:
     """How many rows of that many values to take gradients of at a time."""
     return max(1, min(1024, 2**19 // values))

@@ -86,28 +86,35 @@ def sweeps(
 
 @torch.no_grad()
 def accuracies(target: Target, networks: Networks, data: Any) -> str:
-    """In words, if the data has a class for each row and the model decides one."""
-    if not target.has_base or ((space := target.base.space).size == 1 and space.threshold is None):
+    """In words, if the data has labels: the share of classes that are right, or else the error."""
+    if not target.has_base:
         return ""
-    right, rows = dict.fromkeys(networks, 0), 0
+    space, rows, are_classes = target.base.space, 0, target.base.space.classes > 1
+    are_classes &= space.size > 1 or space.threshold is not None
+    right, squares = dict.fromkeys(networks, 0), dict.fromkeys(networks, 0.0)
     for inputs, given in batches_of(data, "data", torch.zeros(0, device="cpu")):
         try:
-            labels = (
-                torch.as_tensor(given.copy() if hasattr(given, "astype") else given).cpu().flatten()
-            )
+            labels = torch.as_tensor(given.copy() if hasattr(given, "astype") else given).cpu()
         except (TypeError, ValueError, RuntimeError):
             return ""
         points = target.base.flatten(inputs.to(target.device))  # type: ignore[union-attr]
-        if (
-            len(labels) != len(points)
-            or not torch.isin(labels, torch.arange(space.classes, device="cpu")).all()
-        ):
+        labels, rows = labels.reshape(len(points), -1), rows + len(points)
+        classes = torch.arange(space.classes, device="cpu")
+        are_classes &= labels.shape[1] == 1 and bool(torch.isin(labels, classes).all())
+        if not are_classes and labels.shape[1] != space.size:
             return ""
-        rows += len(labels)
         for title, network in networks.items():
-            right[title] += int((space.scores(network(points)).argmax(1).cpu() == labels).sum())
+            outputs = network(points)
+            if are_classes:
+                right[title] += int((space.scores(outputs).argmax(1).cpu() == labels[:, 0]).sum())
+            squares[title] += float((outputs.cpu().double() - labels).square().mean(1).sum())
     each = [
-        f"{count / max(1, rows):.2%}{f' {title.lower()}' * (len(right) > 1)}"
-        for title, count in right.items()
+        (f"{right[k] / rows:.2%}" if are_classes else f"{(squares[k] / rows) ** 0.5:.4g}")
+        + f" {k.lower()}" * (len(networks) > 1)
+        for k in (networks if rows else ())
     ]
-    return f"{' and '.join(each)}, on the {rows:,} rows that were given for this report."
+    what = "" if are_classes else "A root mean square error of "
+    return (
+        f"{what}{' and '.join(each)}, on the {rows:,} rows that were given for this report."
+        * bool(rows)
+    )

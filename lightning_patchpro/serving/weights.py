@@ -29,9 +29,23 @@ from .storage.files import PathLike
 class RepairedWeights(Result):
     """What `WeightRepairModule.load` returns, with the module's own members for a result.
 
+    The model to serve is its `repaired`.
+
     Attributes:
         change: How far the outputs on the data have moved.
         held_back: The same for decisions on rows that the repair never saw, or None.
+
+    >>> import tempfile, torch, pytorch_lightning as pl
+    >>> from lightning_patchpro import Rule, WeightRepairModule
+    >>> model, low = torch.nn.Linear(1, 1), Rule(lambda x, y: y[0] < 3, [0], [1])
+    >>> module = WeightRepairModule(model, low, torch.rand(9, 1))
+    >>> quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    >>> pl.Trainer(max_epochs=-1, accelerator="cpu", **quiet).fit(module)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     module.save(folder)
+    ...     loaded = WeightRepairModule.load(folder, model)
+    >>> bool(loaded.certificate), type(loaded.repaired).__name__
+    (True, 'Linear')
     """
 
     has_spare_layers = False

@@ -414,3 +414,9 @@ def test_a_turnover_of_any_length_with_no_box(size):
     guard = Guard(Rule(lambda x, y: (y - x).abs().sum() <= 0.2), size, size)
     held = torch.rand(50, size)
     assert ((guard(torch.randn(50, size), x=held) - held).abs().sum(1) <= 0.2).all()
+
+
+def test_rules_that_conflict_at_a_moderate_input_are_called_impossible():
+    rules = [Rule(lambda x, y: y[0] >= -6), Rule(lambda x, y: y[0] <= x["gap"] - x["speed"])]
+    with pytest.raises(ValueError, match="impossible.*gap = -1024.*speed = 1024"):
+        Guard(rules, 1, {"gap": (), "speed": ()})

@@ -137,6 +137,7 @@ def _telling_points(cover: Cover, case: Case) -> Iterator[tuple[Tensor, bool]]:
         regions.upper[members].amin(0).minimum(case.upper),
     )
     lower, upper = finite_part(*ends)
+    further = finite_part(*ends, span=1024.0)
     middle, named = lower / 2 + upper / 2, cover.named_inputs(case) > 0
     points = [middle]
     if named.any():
@@ -149,6 +150,8 @@ def _telling_points(cover: Cover, case: Case) -> Iterator[tuple[Tensor, bool]]:
             upper.where(odd, lower),
             lower.where(signs, upper),
             upper.where(signs, lower),
+            further[0].where(signs, further[1]),
+            further[1].where(signs, further[0]),
         ]
         points += [
             end.where(named, middle)

@@ -17,9 +17,13 @@ from .solver import STEPS, Check, Rank, Step
 ROUNDS = 6
 """The penalty rises over that many, or over `max_iterations` if those are fewer."""
 
+CHEAP_CUT = 1.5, 0.005
+"""The last step cuts off what the penalty left. Unless that leaves the distance within this factor
+and this sum, the penalty goes on rising, for up to as many rounds again."""
+
 LIGHTEST, HEAVIEST = 1e-4, 1.0
 ROOM = 0.1
-RATE = 0.03
+RATE = 0.08
 """Of each weight, in changes that would alone move the outputs by one unit."""
 
 
@@ -32,7 +36,10 @@ class Annealing(Penalty):
         return not unproved
 
     def rate(self, schedule: Schedule) -> float:
-        return RATE * max(0.02, min(1.0, 3 * self.progress.failing) ** 2)
+        progress = self.progress
+        if progress.iteration >= ROUNDS:  # each further round ends in a check, so it comes to rest
+            return RATE * max(0.02, (1 - progress.epoch / schedule.epochs_per_iteration) ** 2)
+        return RATE * max(0.02, min(1.0, 3 * progress.failing) ** 2)
 
     def step(self, seed: int) -> Step:
         progress, job, weights = self.progress, self.job, self.weights()
@@ -52,8 +59,13 @@ class Annealing(Penalty):
             progress.steps // STEPS, schedule.epochs_per_iteration
         )
         done = progress.iteration + progress.epoch / schedule.epochs_per_iteration
-        progress.failing = 1 - done / rounds
+        progress.failing = max(-1.0, 1 - done / rounds)
         if progress.iteration >= rounds and not progress.epoch:
             progress.checked_at = progress.steps
-            unproved = self._check(check, self.candidate(), 0.25, 0).unproved
-            progress.finished = not unproved or progress.iteration >= schedule.max_iterations
+            rank = self._check(check, self.candidate(), 0.25, 0)
+            with torch.no_grad():
+                is_cheap = (
+                    rank.distance <= CHEAP_CUT[0] * self.distance(self.weights()) + CHEAP_CUT[1]
+                )
+            is_done = not rank.unproved and (is_cheap or progress.iteration >= 2 * rounds)
+            progress.finished = is_done or progress.iteration >= schedule.max_iterations

@@ -105,7 +105,10 @@ class Distance(nn.Module):
     spread: Tensor
     unit: Tensor
 
-    def __init__(self, data: Data, space: OutputSpace, decision: Decision | None) -> None:
+    def __init__(
+        self, data: Data, space: OutputSpace, decision: Decision | None, are_examples: Tensor
+    ) -> None:
+        """Rows that are among the examples are never held back, as the repair has seen them."""
         super().__init__()
         if decision is not None and space.size == 1 and space.threshold is None:
             raise ValueError(
@@ -125,7 +128,8 @@ class Distance(nn.Module):
         if decision is not None:
             step = max(5, self.count // HELD_BACK)
             is_held = torch.arange(self.count, device=before.device) % step == step - 1
-            if self.count >= 50:
+            is_held &= ~are_examples.to(before.device)
+            if self.count >= 50 and is_held.sum() >= 5:
                 self.held, data = (data.rows(one.nonzero()[:, 0]) for one in (is_held, ~is_held))
             first, second = self.scores(data.before).topk(2).values.unbind(1)
             leads, order = (first - second).sort(stable=True)

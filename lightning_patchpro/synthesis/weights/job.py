@@ -17,7 +17,7 @@ from ...base.network import with_chosen_output
 from ...bounds.capture import capture
 from ...bounds.graph import Graph
 from ...bounds.precision import seeded
-from ...data.rows import Inputs, Rows, batch_size, each, tensors_of
+from ...data.rows import Inputs, Rows, batch_size, each, fingerprints, tensors_of
 from ...data.sources import batches_of
 from ...properties.domain import domain_of
 from ...properties.examples import Examples
@@ -119,9 +119,8 @@ class Job:
         )
         if generalize:
             refusals.refuse_bad_labels(rows.labels, space)
-        self.distance = Distance(
-            rows, space, decision or ("argmax" if labelled or generalize else None)
-        )
+        decision = decision or ("argmax" if labelled or generalize else None)
+        self.distance = Distance(rows, space, decision, self._are_examples(len(rows.before)))
         self.generalizes = generalize
         self.identity = [
             fingerprint(self.target.model),
@@ -207,11 +206,13 @@ class Job:
     def _read(self, data: Any, first: tuple[Inputs, Any], rest: Iterator[Any]) -> Data:
         def read(batches: Iterator[Any]) -> Data:
             self.examples = self.example_kind and self.features_of(self.example_kind.rows)
-            return read_data(
-                ((self._as_given(x), y) for x, y in chain([first], batches)),
-                self.tail,
-                self.most_rows,
-            )
+            self._seen: list[Tensor] = []
+            return read_data(map(noted, chain([first], batches)), self.tail, self.most_rows)
+
+        def noted(batch: tuple[Inputs, Any]) -> tuple[Inputs, Any]:
+            if self.example_kind:
+                self._seen.append(fingerprints(batch[0]))
+            return self._as_given(batch[0]), batch[1]
 
         try:
             return read(rest)
@@ -221,6 +222,13 @@ class Job:
             return read(again if isinstance(data, Iterator) else islice(again, 1, None))
         finally:
             del self.runs
+
+    def _are_examples(self, count: int) -> Tensor:
+        """For each row of the data."""
+        if not self.example_kind:
+            return torch.zeros(count, dtype=torch.bool, device="cpu")
+        known = [fingerprints(run) for _, run in self.example_kind.rows.batches(32)]
+        return torch.isin(torch.cat(self._seen), torch.cat(known))
 
     def _announce(self, data: Any, generalize: bool) -> None:
         """By counted work, which is a rough guide to time."""
