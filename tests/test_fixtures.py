@@ -86,6 +86,7 @@ def test_rules_with_ties_and_an_equality_in_format_3():
     torch.testing.assert_close(guard(model(inputs), x=named), expected["guard"])
 
 
+@pytest.mark.filterwarnings("ignore:The new weights cost much")
 def test_new_weights_in_format_3():
     assert main(["verify", str(V3 / "weights")]) == 0
     model, rule = wiggle()

@@ -118,7 +118,7 @@ def test_a_skip_connection_around_the_feature_layer_is_called_one(function):
 class Rounded(torch.autograd.Function):
     @staticmethod
     def forward(context, x):
-        return x.round()
+        return x.trunc()
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -240,7 +240,7 @@ class Counting(nn.Linear):
         (Apply(lambda x: x.flip(0)), "mixes the samples"),
         (Apply(lambda x: x + torch.arange(len(x))[:, None]), "mixes the samples"),
         (Apply(lambda x: x * len(x)), "the batch size"),
-        (Apply(lambda x: x.half().float()), "to_copy has no rule"),
+        (Apply(lambda x: x.half().float()), "computes in torch.float16"),
         (Apply(lambda x: x.view(torch.int32).clone().view(torch.float32)), "reinterprets"),
         (Apply(lambda x: nn.functional.dropout(x, 0.5)), "random numbers"),
         (nn.BatchNorm1d(8, track_running_stats=False), "statistics of the input"),

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from lightning_patchpro.bounds.capture import capture
-from lightning_patchpro.bounds.slopes import DERIVATIVES, faults, slopes
+from lightning_patchpro.bounds.slopes import DERIVATIVES, faults, ranges_on, slopes
 from tests.helpers import Apply, linear, probes
 
 BY_HAND = [
@@ -34,7 +34,7 @@ BY_HAND = [
 
 def bound(model, lower, upper):
     graph = capture(model, probes(lower, upper, 2))
-    return slopes(graph, lower[None], upper[None], torch.eye(len(lower)))
+    return slopes(graph, ranges_on(graph, lower[None], upper[None]), torch.eye(len(lower)))
 
 
 @pytest.mark.parametrize(("layer", "box", "expected"), BY_HAND)
@@ -59,7 +59,7 @@ def test_a_network_by_hand_and_its_exact_zero():
 
 
 def test_an_operator_without_one_is_named():
-    assert faults(capture(Apply(torch.sin), torch.rand(8, 1))) == [
+    assert faults(capture(Apply(torch.sin), torch.rand(8, 1)), torch.ones(1, 1).bool()) == [
         "Sin has no bound on its derivative."
     ]
 

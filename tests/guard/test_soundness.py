@@ -232,7 +232,8 @@ def test_the_tolerance_that_a_refusal_names_can_be_kept():
     (reason,) = quickly(mlp(4, 8, 3), balance(1e-6)).certificate.reason
     named = float(re.search(r"a tolerance of (\S+)", reason)[1])
     assert named < 1e-4 and Guard(balance(named), 3).certificate.proved.all()
-    guard = Guard(balance(1e-10), 3)
+    with pytest.warns(UserWarning, match="can serve only float64"):
+        guard = Guard(balance(1e-10), 3)
     assert "float64 alone" in str(guard.certificate)
     assert guard.explain(torch.rand(9, 3).double(), x=torch.rand(9, 4)).met.all()
     with pytest.raises(ValueError, match="less room than float32 rounding needs"):

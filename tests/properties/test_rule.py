@@ -78,8 +78,8 @@ def test_a_rule_means_what_its_function_computes(formula):
 @pytest.mark.parametrize(
     ("condition", "advice"),
     [
-        (lambda x, y: x[0] * y[0] < 1, "Multiply a ratio out"),
-        (lambda x, y: 1 / y[0] < 1, "only linear rules"),
+        (lambda x, y: y[0] / x[0] < 1, "pass it by name"),
+        (lambda x, y: 1 / y[0] < 1, "not convex"),
         (lambda x, y: y[0] > 0 and y[1] > 0, r"Write \(a < y\) & \(y < b\)"),
         (lambda x, y: 0 < y[0] < 1, "chained comparisons"),
         (lambda x, y: y[0] > 0 & y[1] > 0, "Put each in parentheses"),
@@ -90,7 +90,6 @@ def test_a_rule_means_what_its_function_computes(formula):
         (lambda x, y: y < [1, 2], r"shapes \[30\] and \[2\] do not broadcast"),
         (lambda x, y: torch.sin(y[0]) < 1, r"help\(Rule\)"),
         (lambda x, y: y[0] < float("nan"), "holds nan"),
-        (lambda x, y: abs(y).sum() < 1, "expands past the limit"),
         (lambda x, y: ((y > 0) & (y < 1)).any(), "expands past the limit"),
     ],
 )

@@ -80,6 +80,7 @@ STOPS = [{}, {"max_epochs": 2}, {"max_steps": 13}]
 
 @pytest.mark.attack
 @pytest.mark.filterwarnings("ignore:.*does not have many workers")
+@pytest.mark.filterwarnings("ignore:The new weights cost much")
 @settings(max_examples=14)
 @given(
     st.sampled_from(WAYS),
@@ -156,6 +157,7 @@ LAYOUTS = ["plain", "Constant", "Identity", "Transpose", "Reshape"]
 
 @pytest.mark.attack
 @pytest.mark.filterwarnings("ignore:The file's weights")
+@pytest.mark.filterwarnings("ignore:The new weights cost much")
 @settings(max_examples=6)
 @given(
     st.tuples(*(st.sampled_from(LAYOUTS + ["DequantizeLinear"] * k) for k in (0, 1, 0))),
@@ -286,6 +288,7 @@ def interrupting(function, call):
 
 
 @pytest.mark.parametrize("command", ["repair", "repair --weights", "fit --weights"])
+@pytest.mark.filterwarnings("ignore:The new weights cost much")
 def test_ctrl_c_saves_what_is_checked(command, monkeypatch):
     write_job()
     monkeypatch.setattr(WeightTraining, "refine", interrupting(WeightTraining.refine, 6))
@@ -303,7 +306,7 @@ def test_ctrl_c_saves_what_is_checked(command, monkeypatch):
         "repair --weights": "net.onnx cap.vnnlib --data data.csv --epochs-per-iteration 4",
         "fit --weights": "--config job.yaml",
     }
-    handler = signal.getsignal(signal.SIGINT)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's & ignores it
     try:
         code = main(f"{command} {arguments[command]} --output out".split())
     except SystemExit as stop:

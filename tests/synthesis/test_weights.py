@@ -130,6 +130,7 @@ def test_a_network_that_holds_comes_back_bit_for_bit():
     assert module.repaired[0].weight.view(torch.int32).equal(model[0].weight.view(torch.int32))
 
 
+@pytest.mark.filterwarnings("ignore:The new weights cost much")
 def test_unscaled_columns_and_a_report_on_monotone_alone():
     model, scale = mlp(3, 12, 1, seed=3), torch.tensor([5000, 1, 0.01])
     model[0].weight.data /= scale
@@ -138,7 +139,9 @@ def test_unscaled_columns_and_a_report_on_monotone_alone():
     module = fitted(model, rule, X * scale)
     assert module.certificate.proved.all() and largest_dip(module.repaired, rule) < 1e-12
     module.report("report.html")
-    assert "y[0] never falls as x[0] rises or x[2] falls" in Path("report.html").read_text("utf-8")
+    assert "never falls as x[0] rises, and never rises as x[2] rises" in Path(
+        "report.html"
+    ).read_text("utf-8")
 
 
 def test_regions_with_many_inputs_train_on_the_bound_alone():
@@ -150,6 +153,7 @@ def test_regions_with_many_inputs_train_on_the_bound_alone():
     assert_robust(module.repaired, regions)
 
 
+@pytest.mark.filterwarnings("ignore:The new weights cost much")
 def test_a_controller_in_a_loop_is_one_set_of_weights():
     loop, starts = Rollout(linear([[-1.5, -0.3]]), cart, 8), torch.rand(50, 2) / 5 - 1
     rule = Rule(lambda x, y: y[:, 0] < 0.2, [-1, -1], [-0.8, -0.8])
@@ -283,6 +287,7 @@ def test_the_command_line_keeps_the_nodes_and_verifies(capsys, monkeypatch):
     assert json.loads(capsys.readouterr().out)["proved"] == 0
 
 
+@pytest.mark.filterwarnings("ignore:The new weights cost much")
 def test_a_config():
     write_job()
     Path("job.yaml").write_text(

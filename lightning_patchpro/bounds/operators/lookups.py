@@ -76,7 +76,8 @@ class Lookup(Stepwise):
 
     def __init__(self, inputs: int, ids: Tensor, table: Tensor) -> None:
         super().__init__(inputs, ids.repeat_interleave(table.shape[1]))
-        self.keep(ids=ids, table=table)
+        # torch.export trips over a buffer that is also one of the model's parameters.
+        self.keep(ids=ids, table=table if table.requires_grad else table.detach())
 
     def forward(self, x: Tensor) -> Tensor:
         return self.table[self._rows(x.detach()[:, self.ids])].flatten(1)

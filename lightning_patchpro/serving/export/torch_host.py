@@ -30,7 +30,8 @@ class TorchHost:
     def __init__(self, base: Base, samples: Tensor) -> None:
         self.onnx, self.base = require("onnx", "onnx"), base
         self.features = None
-        if base.graph is not None and base.feature_layer is None and base.output is None:
+        is_whole = base.feature_layer is None and base.output is None
+        if base.graph is not None and is_whole and not base.looks_up:  # ids keep their type
             self.model = empty_model({"input": base.input_shape}, self.onnx.TensorProto.FLOAT)
             self.write, plain = Writer(self.model, "patchpro"), Writer(self.model, "base")
             is_flat = len(base.input_shape) == 1

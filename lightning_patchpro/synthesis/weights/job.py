@@ -119,8 +119,8 @@ class Job:
         )
         if generalize:
             refusals.refuse_bad_labels(rows.labels, space)
-        decision = decision or ("argmax" if labelled or generalize else None)
-        self.distance = Distance(rows, space, decision, self._are_examples(len(rows.before)))
+        kept = decision or ("argmax" if labelled or generalize else None)
+        self.distance = Distance(rows, space, kept, self._are_examples(len(rows.before)))
         self.generalizes = generalize
         self.identity = [
             fingerprint(self.target.model),
