@@ -198,7 +198,7 @@ def test_a_recipe_from_attach_to_remove(make):
     attributes = set(vars(case.owner))
 
     handle = case.attach(case.model)
-    (ours,) = set(vars(case.owner)) - attributes
+    ours = set(vars(case.owner)) - attributes
     after = case.predict(case.model)
     assert case.holds(after).all()
     assert same_bits(after[right], before[right])
@@ -212,7 +212,7 @@ def test_a_recipe_from_attach_to_remove(make):
 
     handle.remove()
     assert same_bits(case.predict(case.model), before)
-    assert ours not in vars(case.owner)
+    assert ours and ours.isdisjoint(vars(case.owner))
     assert not [v for v in vars(case.owner).values() if "patchpro" in type(v).__module__]
     assert same_bits(case.predict(loaded), after)
 

@@ -21,6 +21,10 @@ CHEAP_CUT = 1.5, 0.005
 """The last step cuts off what the penalty left. Unless that leaves the distance within this factor
 and this sum, the penalty goes on rising, for up to as many rounds again."""
 
+EPOCHS, EARLY_CUT = 60, 0.5
+"""In fewer epochs the penalty leaves much to cut. So there is a cut with this share still to come,
+from which the distance can recover."""
+
 LIGHTEST, HEAVIEST = 1e-4, 1.0
 ROOM = 0.1
 RATE = 0.08
@@ -59,7 +63,9 @@ class Annealing(Penalty):
             progress.steps // STEPS, schedule.epochs_per_iteration
         )
         done = progress.iteration + progress.epoch / schedule.epochs_per_iteration
-        progress.failing = max(-1.0, 1 - done / rounds)
+        was, progress.failing = progress.failing, max(-1.0, 1 - done / rounds)
+        if rounds * schedule.epochs_per_iteration < EPOCHS and was > EARLY_CUT >= progress.failing:
+            self._cut()
         if progress.iteration >= rounds and not progress.epoch:
             progress.checked_at = progress.steps
             rank = self._check(check, self.candidate(), 0.25, 0)
@@ -69,3 +75,9 @@ class Annealing(Penalty):
                 )
             is_done = not rank.unproved and (is_cheap or progress.iteration >= 2 * rounds)
             progress.finished = is_done or progress.iteration >= schedule.max_iterations
+
+    def _cut(self) -> None:
+        cuts = self.candidate()
+        with torch.no_grad():
+            for change, now, cut in zip(self.changes, self.weights(), cuts):
+                change.step += (cut - now).view(change.scale.shape) / change.scale  # it only scales
