@@ -145,6 +145,7 @@ def faults(drawn, x, y, met):
 def test_what_is_proved_or_met_holds(drawn, scale, dtype, route, seed):
     torch.manual_seed(seed)
     guard, (x, y) = guard_of(drawn, scale), rows(40, dtype)
+    assume(dtype == torch.float64 or "float64 alone" not in str(guard.certificate))
     with tempfile.TemporaryDirectory() as folder:
         if route == "saved":
             guard.save(folder)
