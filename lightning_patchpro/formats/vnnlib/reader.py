@@ -1,14 +1,13 @@
 """Reads a VNN-LIB file as properties."""
 
-import gc
 import math
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 from ...data.files import PathLike, read_text, suffix_of
 from ...properties.definitions import ClauseProperty, Property
+from ...properties.reading.reader import without_collection
 from ..network import SUFFIXES
 from .boxes import boxes_of
 from .formula import FormulaReader
@@ -52,24 +51,12 @@ def read_query(
         raise ValueError(f"{path} is a network, not a property: are the arguments swapped?")
     text = read_text(path, MAX_BYTES)
     try:
-        with _collector_paused():
+        with without_collection():
             return _properties(text, Path(path).name, input_shape)
     except ValueError as error:
         raise ValueError(
             f"Cannot read {path}: {str(error).rstrip('.')}.".replace("?.", "?")
         ) from error
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Reading makes many objects and no garbage cycles. Searching them would double its time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _properties(

@@ -74,8 +74,8 @@ def _in_both_types(
 
 @contextmanager
 def without_collection() -> Iterator[None]:
-    """A large rule is millions of small objects, over which the garbage collector would spend half
-    of the time."""
+    """A large rule or property file is millions of small objects and no garbage cycles. The
+    collector would spend half of the time on them."""
     was_on = gc.isenabled()
     gc.disable()
     try:
